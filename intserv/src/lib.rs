@@ -1,0 +1,20 @@
+//! Integrated Services as plain values: units, flows, traffic and reservation
+//! specifications, the policer and the delay bound. No I/O and no clock.
+//!
+//! Rates and sizes in a [`Tspec`] count IP datagram bytes.
+
+mod delay;
+mod flow;
+mod flowspec;
+mod policer;
+mod time;
+mod tspec;
+mod units;
+
+pub use delay::{ErrorTerms, Unreachable, delay_bound, rspec_for_delay};
+pub use flow::{Endpoint, Flow, FlowError, Handle, Protocol};
+pub use flowspec::{Flowspec, Rspec, Service};
+pub use policer::Policer;
+pub use time::Time;
+pub use tspec::{SpecError, Tspec};
+pub use units::{Bytes, Rate, UnitError, duration};
