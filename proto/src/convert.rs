@@ -1,0 +1,210 @@
+//! Conversions between messages and [`intserv`] types. A bad message is `INVALID_ARGUMENT`.
+//!
+//! A Tspec or flowspec is converted, not validated: its sizes may still have to be fitted to a link.
+
+use std::time::Duration;
+
+use intserv::{Bytes, Endpoint, ErrorTerms, Flow, Flowspec, Protocol, Rate, Rspec, Service, Tspec};
+use tonic::Status;
+
+use crate::v1;
+
+/// A duration in whole microseconds, rounded up so that a bound stays a bound.
+pub fn micros(duration: Duration) -> u64 {
+    u64::try_from(duration.as_nanos().div_ceil(1000)).unwrap_or(u64::MAX)
+}
+
+fn given<T: Default + PartialEq>(value: T) -> Option<T> {
+    (value != T::default()).then_some(value)
+}
+
+impl From<Service> for v1::Service {
+    fn from(service: Service) -> Self {
+        match service {
+            Service::Guaranteed => Self::Guaranteed,
+            Service::ControlledLoad => Self::ControlledLoad,
+        }
+    }
+}
+
+impl From<v1::Service> for Service {
+    fn from(service: v1::Service) -> Self {
+        match service {
+            v1::Service::Unspecified | v1::Service::Guaranteed => Self::Guaranteed,
+            v1::Service::ControlledLoad => Self::ControlledLoad,
+        }
+    }
+}
+
+impl From<Tspec> for v1::Tspec {
+    fn from(tspec: Tspec) -> Self {
+        Self {
+            rate_bps: tspec.rate.bps(),
+            burst_bytes: tspec.burst.get(),
+            peak_bps: tspec.peak.map_or(0, Rate::bps),
+            min_packet_bytes: tspec.min_packet,
+            max_packet_bytes: tspec.max_packet,
+        }
+    }
+}
+
+impl From<v1::Tspec> for Tspec {
+    fn from(message: v1::Tspec) -> Self {
+        let default = Self::new(Rate::from_bps(message.rate_bps));
+        let max_packet = given(message.max_packet_bytes).unwrap_or(default.max_packet);
+        Self {
+            rate: default.rate,
+            burst: given(message.burst_bytes).map_or(default.burst, Bytes::new),
+            peak: given(message.peak_bps).map(Rate::from_bps),
+            min_packet: given(message.min_packet_bytes)
+                .unwrap_or(default.min_packet.min(max_packet)),
+            max_packet,
+        }
+    }
+}
+
+impl From<Flowspec> for v1::Flowspec {
+    fn from(flowspec: Flowspec) -> Self {
+        let (reserved_rate_bps, slack_us) = match flowspec {
+            Flowspec::Guaranteed(_, rspec) => (rspec.rate.bps(), micros(rspec.slack)),
+            Flowspec::ControlledLoad(_) => (0, 0),
+        };
+        Self {
+            service: v1::Service::from(flowspec.service()).into(),
+            tspec: Some(flowspec.tspec().into()),
+            reserved_rate_bps,
+            slack_us,
+        }
+    }
+}
+
+impl TryFrom<v1::Flowspec> for Flowspec {
+    type Error = Status;
+
+    fn try_from(message: v1::Flowspec) -> Result<Self, Status> {
+        let service = v1::Service::try_from(message.service).map_err(|_| {
+            Status::invalid_argument(format!("service {} is unknown", message.service))
+        })?;
+        let tspec = Tspec::from(message.tspec.unwrap_or_default());
+        Ok(match service.into() {
+            Service::ControlledLoad => Self::ControlledLoad(tspec),
+            Service::Guaranteed => {
+                let rate = given(message.reserved_rate_bps).map_or(tspec.rate, Rate::from_bps);
+                let slack = Duration::from_micros(message.slack_us);
+                Self::Guaranteed(tspec, Rspec { rate, slack })
+            }
+        })
+    }
+}
+
+impl From<Endpoint> for v1::Endpoint {
+    fn from(endpoint: Endpoint) -> Self {
+        Self {
+            address: endpoint.address.map(|a| a.to_string()).unwrap_or_default(),
+            port: endpoint.port.unwrap_or(0).into(),
+        }
+    }
+}
+
+impl TryFrom<v1::Endpoint> for Endpoint {
+    type Error = Status;
+
+    fn try_from(message: v1::Endpoint) -> Result<Self, Status> {
+        let address = given(message.address.as_str())
+            .map(str::parse)
+            .transpose()
+            .map_err(|_| {
+                let text: String = message.address.chars().take(64).collect();
+                Status::invalid_argument(format!("{text:?} is not an IP address"))
+            })?;
+        let port = u16::try_from(message.port).map_err(|_| {
+            Status::invalid_argument(format!("port {} is above 65535", message.port))
+        })?;
+        Ok(Self::new(address, port))
+    }
+}
+
+impl From<Flow> for v1::Flow {
+    fn from(flow: Flow) -> Self {
+        Self {
+            protocol: flow.protocol.0.into(),
+            source: Some(flow.from.into()),
+            destination: Some(flow.to.into()),
+        }
+    }
+}
+
+impl TryFrom<v1::Flow> for Flow {
+    type Error = Status;
+
+    fn try_from(message: v1::Flow) -> Result<Self, Status> {
+        let Ok(protocol @ 1..) = u8::try_from(message.protocol) else {
+            return Err(Status::invalid_argument(format!(
+                "protocol {} is not from 1 to 255: use 17 for UDP or 6 for TCP",
+                message.protocol
+            )));
+        };
+        let flow = Self {
+            protocol: Protocol(protocol),
+            from: message.source.unwrap_or_default().try_into()?,
+            to: message.destination.unwrap_or_default().try_into()?,
+        };
+        flow.validate()
+            .map_err(|error| Status::invalid_argument(error.to_string()))?;
+        Ok(flow)
+    }
+}
+
+impl From<ErrorTerms> for v1::ErrorTerms {
+    fn from(terms: ErrorTerms) -> Self {
+        Self {
+            c_bytes: terms.c.get(),
+            d_us: micros(terms.d),
+        }
+    }
+}
+
+impl From<v1::ErrorTerms> for ErrorTerms {
+    fn from(message: v1::ErrorTerms) -> Self {
+        Self {
+            c: Bytes::new(message.c_bytes),
+            d: Duration::from_micros(message.d_us),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rate_alone_is_a_whole_flowspec() {
+        let tspec = v1::Tspec {
+            rate_bps: 5_000_000,
+            ..Default::default()
+        };
+        let message = v1::Flowspec {
+            tspec: Some(tspec),
+            ..Default::default()
+        };
+        let flowspec = Flowspec::try_from(message).unwrap();
+        assert_eq!(flowspec, Flowspec::guaranteed(Rate::from_mbit(5)));
+        let again = Flowspec::try_from(v1::Flowspec::from(flowspec));
+        assert_eq!(again.unwrap(), flowspec);
+    }
+
+    #[test]
+    fn numbers_out_of_range_are_refused_not_cut() {
+        let flow = |protocol, port| {
+            let address = String::new();
+            Flow::try_from(v1::Flow {
+                protocol,
+                source: None,
+                destination: Some(v1::Endpoint { address, port }),
+            })
+        };
+        assert_eq!(flow(17, 80).unwrap().to_string(), "udp to *:80");
+        assert!(flow(256 + 17, 80).is_err() && flow(0, 0).is_err());
+        assert!(flow(17, 65536 + 80).is_err());
+    }
+}
