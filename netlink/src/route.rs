@@ -1,0 +1,98 @@
+//! Looking up and setting routes.
+
+use std::net::IpAddr;
+
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_route::{
+    RouteNetlinkMessage::{GetRoute, NewRoute},
+    route::{
+        RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteScope,
+        RouteType,
+    },
+};
+
+use crate::{Netlink, Result, address::family};
+
+/// Where the kernel would send a packet.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Route {
+    /// The outgoing interface.
+    pub index: u32,
+    /// The next hop, unless the destination is on the link.
+    pub gateway: Option<IpAddr>,
+    /// The source address that the kernel would pick.
+    pub source: Option<IpAddr>,
+    /// Whether the destination is this host.
+    pub local: bool,
+}
+
+fn ip(address: &RouteAddress) -> Option<IpAddr> {
+    match *address {
+        RouteAddress::Inet(address) => Some(address.into()),
+        RouteAddress::Inet6(address) => Some(address.into()),
+        _ => None,
+    }
+}
+
+fn message(destination: IpAddr, prefix: u8) -> RouteMessage {
+    let mut message = RouteMessage::default();
+    message.header.address_family = family(destination);
+    message.header.destination_prefix_length = prefix;
+    message.attributes = vec![RouteAttribute::Destination(destination.into())];
+    message
+}
+
+impl Netlink {
+    /// The route from this host to `destination`, if there is one.
+    pub fn route_to(&mut self, destination: IpAddr) -> Result<Option<Route>> {
+        // The last two are what `prohibit` and `blackhole` routes answer.
+        const NO_ROUTE: [i32; 4] = [
+            libc::ENETUNREACH,
+            libc::EHOSTUNREACH,
+            libc::EACCES,
+            libc::EINVAL,
+        ];
+        let bits = if destination.is_ipv4() { 32 } else { 128 };
+        let reply = match self.request(GetRoute(message(destination, bits)), 0) {
+            Err(error) if NO_ROUTE.contains(&error.errno) => None,
+            other => other?.pop(),
+        };
+        let Some(NewRoute(reply)) = reply else {
+            return Ok(None);
+        };
+        let mut route = Route {
+            local: reply.header.kind == RouteType::Local,
+            ..Route::default()
+        };
+        for attribute in &reply.attributes {
+            match attribute {
+                RouteAttribute::Oif(index) => route.index = *index,
+                RouteAttribute::Gateway(address) => route.gateway = ip(address),
+                RouteAttribute::PrefSource(address) => route.source = ip(address),
+                _ => {}
+            }
+        }
+        Ok(Some(route))
+    }
+
+    /// Adds or replaces the route to `network/prefix`: through a gateway, an interface, or both.
+    pub fn set_route(
+        &mut self,
+        network: IpAddr,
+        prefix: u8,
+        gateway: Option<IpAddr>,
+        index: Option<u32>,
+    ) -> Result<()> {
+        let mut route = message(network, prefix);
+        route.header.table = RouteHeader::RT_TABLE_MAIN;
+        route.header.protocol = RouteProtocol::Static;
+        route.header.kind = RouteType::Unicast;
+        route.header.scope = gateway.map_or(RouteScope::Link, |_| RouteScope::Universe);
+        route
+            .attributes
+            .extend(gateway.map(|g| RouteAttribute::Gateway(g.into())));
+        route.attributes.extend(index.map(RouteAttribute::Oif));
+        self.request(NewRoute(route), NLM_F_CREATE | NLM_F_REPLACE)
+            .map(drop)
+    }
+}

@@ -1,0 +1,18 @@
+//! Traffic control: qdiscs, HTB classes, u32 filters and their counters.
+
+mod encode;
+mod filter;
+mod htb;
+mod node;
+mod qdisc;
+
+pub use filter::{FilterList, Key, U32};
+pub use htb::HtbClass;
+pub use netlink_packet_route::tc::TcHandle;
+pub use node::{Node, Stats};
+pub use qdisc::{Qdisc, Tbf};
+
+/// The handle that `tc` writes as `major:minor`, in hexadecimal.
+pub const fn handle(major: u16, minor: u16) -> TcHandle {
+    TcHandle { major, minor }
+}
