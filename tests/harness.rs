@@ -1,0 +1,71 @@
+//! What the end-to-end tests share: the real programs, run in hosts of a [`qos_lab::Lab`].
+//!
+//! Start a test module with `use crate::harness::*`. Everything here panics on failure, and a
+//! failing test prints the output of each program that it still holds.
+
+#![allow(dead_code, unused_imports, unused_macros, reason = "a tool kit")]
+
+mod bed;
+mod capture;
+mod iperf;
+mod program;
+mod qos;
+
+pub use std::time::Duration;
+
+pub use bed::{Bed, LINK};
+pub use capture::Capture;
+pub use intserv::{Bytes, Rate};
+pub use iperf::Iperf;
+pub use nix::sys::signal::Signal;
+pub use program::{Finished, Program};
+pub use qos::{Engine, NOBODY, Qos, binary_for_anyone};
+pub use qos_lab::{Chain, Flood, Host, Lab, Port, Process, Sink, Stream, Trace, Wire};
+pub use serde_json::Value;
+
+/// A user namespace can be entered only before the test runner starts its threads.
+#[used]
+// SAFETY: the section holds pointers to C functions, which the loader calls before `main`.
+#[unsafe(link_section = ".init_array")]
+static ENTER: extern "C" fn() = {
+    extern "C" fn enter() {
+        if let Err(error) = qos_lab::enter() {
+            eprintln!("{error:#}");
+        }
+    }
+    enter
+};
+
+/// Makes the tests `NAME::kernel` and `NAME::user` from each `fn NAME(engine: Engine)`.
+macro_rules! on_both_engines {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[test]
+            fn kernel() {
+                super::$name($crate::harness::Engine::Kernel);
+            }
+
+            #[test]
+            fn user() {
+                super::$name($crate::harness::Engine::User);
+            }
+        }
+    )+};
+}
+pub(crate) use on_both_engines;
+
+/// Polls `check` until it holds.
+#[track_caller]
+pub fn wait_until(what: &str, mut check: impl FnMut() -> bool) {
+    qos_lab::wait_for(what, || check().then_some(())).unwrap();
+}
+
+/// Asserts that `rate` is from `low` to `high` times `reference`.
+#[track_caller]
+pub fn assert_rate(what: &str, rate: Rate, reference: Rate, low: f64, high: f64) {
+    let ratio = rate.bps() as f64 / reference.bps() as f64;
+    assert!(
+        (low..=high).contains(&ratio),
+        "{what}: {rate} is {ratio:.3} times {reference}, not {low} to {high}"
+    );
+}

@@ -1,0 +1,99 @@
+//! iperf3 between two hosts.
+
+use std::net::SocketAddr;
+
+use intserv::Rate;
+use qos_lab::{Host, Process};
+use serde_json::Value;
+
+use super::{Finished, Program};
+
+/// One iperf3 test, running. Dropping it ends the test.
+pub struct Iperf {
+    client: Process,
+    server: Process,
+}
+
+impl Iperf {
+    /// Starts a server for one test. Its client is the caller's to start.
+    #[track_caller]
+    pub fn server(host: &Host, port: u16) -> Process {
+        let args =
+            format!("--server --one-off --forceflush --interval 0.5 --format k --port {port}");
+        let server = host.command("iperf3").words(&args).start();
+        server.wait_for("Server listening").unwrap();
+        server
+    }
+
+    /// Starts a server on `to`, and on `from` a client with `args`, such as `-t 5 -P 4`.
+    #[track_caller]
+    pub fn start(from: &Host, to: &Host, address: SocketAddr, args: &str) -> Self {
+        let server = Self::server(to, address.port());
+        let target = format!("--json --client {} --port {}", address.ip(), address.port());
+        let client = from.command("iperf3").words(&target).words(args).start();
+        Self { client, server }
+    }
+
+    /// Waits until traffic has run for a second, by when the queues on its way are full.
+    #[track_caller]
+    pub fn warmed_up(self) -> Self {
+        self.server.wait_for("connected to").unwrap();
+        wait_for_seconds(&self.server, 1.0);
+        self
+    }
+
+    /// Runs `work`, and returns its result and the median goodput of the half seconds in it.
+    #[track_caller]
+    pub fn during<T>(&self, work: impl FnOnce() -> T) -> (T, Rate) {
+        let first = intervals(&self.server).len() + 1;
+        let result = work();
+        let mut rates: Vec<_> = intervals(&self.server)
+            .drain(first..)
+            .map(|i| i.1)
+            .collect();
+        assert!(self.client.is_running(), "iperf3 ended too soon");
+        rates.sort();
+        (result, rates[rates.len() / 2])
+    }
+
+    /// Waits for the end, and returns the client's report.
+    #[track_caller]
+    pub fn report(self) -> Value {
+        Finished::of(&self.client).exits(0).json()
+    }
+
+    /// Waits for the end, and returns the rate of payload that the server received.
+    #[track_caller]
+    pub fn goodput(self) -> Rate {
+        let bits = &self.report()["end"]["sum_received"]["bits_per_second"];
+        Rate::from_bps(bits.as_f64().unwrap() as u64)
+    }
+}
+
+#[track_caller]
+fn wait_for_seconds(server: &Process, seconds: f64) {
+    super::wait_until("iperf3 to run", || {
+        intervals(server)
+            .last()
+            .is_some_and(|last| last.0 >= seconds)
+    });
+}
+
+/// The end and the rate of each interval so far, from lines such as
+/// `[SUM]  0.50-1.00  sec  1.1 MBytes  19100 Kbits/sec`.
+fn intervals(server: &Process) -> Vec<(f64, Rate)> {
+    let output = server.stdout();
+    let parallel = output.matches("connected to").count() > 1;
+    let interval = |line: &str| {
+        let words: Vec<_> = line.split_once(']')?.1.split_whitespace().collect();
+        let [span, "sec", _, _, kbit, "Kbits/sec", ..] = words[..] else {
+            return None;
+        };
+        let rate = Rate::from_bps((kbit.parse::<f64>().ok()? * 1e3) as u64);
+        Some((span.split_once('-')?.1.parse().ok()?, rate))
+    };
+    let lines = output
+        .lines()
+        .filter(|line| !parallel || line.starts_with("[SUM]"));
+    lines.filter_map(interval).collect()
+}
