@@ -5,11 +5,13 @@ mod connect;
 mod convert;
 mod manager;
 mod refusal;
+mod rsvp;
 
 pub use connect::{ConnectError, Daemon, runtime_dir};
 pub use convert::micros;
 pub use manager::{ManagerClient, full_status};
 pub use refusal::Refusal;
+pub use rsvp::{RsvpClient, full_rsvp_status};
 
 /// Generated from the files in `qos/v1`.
 #[allow(missing_docs, clippy::large_enum_variant)]
