@@ -1,0 +1,88 @@
+//! The HTTP endpoint that Prometheus scrapes.
+
+use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
+
+use anyhow::{Context, ensure};
+use hyper::{
+    Response, StatusCode,
+    header::{CONTENT_TYPE, HeaderValue},
+    server::conn::http1,
+    service::service_fn,
+};
+use hyper_util::rt::TokioIo;
+use tokio::{net::TcpListener, sync::Semaphore, task::JoinHandle, time};
+
+const MAX_CLIENTS: usize = 8;
+const CLIENT_TIME: Duration = Duration::from_secs(5);
+/// The pause after each client, which bounds the daemon's time spent on metrics.
+const PAUSE: Duration = Duration::from_millis(50);
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// Fails unless `address` is on loopback: the endpoint has no authentication.
+pub fn check_address(address: SocketAddr) -> anyhow::Result<()> {
+    ensure!(
+        address.ip().is_loopback(),
+        "metrics are served on loopback only: use 127.0.0.1:{}, behind a proxy if need be",
+        address.port()
+    );
+    Ok(())
+}
+
+/// A running endpoint. Dropping it stops it.
+#[derive(Debug)]
+pub struct Endpoint(JoinHandle<()>);
+
+impl Endpoint {
+    /// Serves what `render` returns at `http://address/metrics`.
+    pub async fn start(
+        address: SocketAddr,
+        render: impl Fn() -> String + Send + Sync + 'static,
+    ) -> anyhow::Result<Self> {
+        check_address(address)?;
+        let listener = TcpListener::bind(address)
+            .await
+            .with_context(|| format!("cannot serve metrics on {address}"))?;
+        Ok(Self(tokio::spawn(accept(listener, Arc::new(render)))))
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+async fn accept(listener: TcpListener, render: Arc<dyn Fn() -> String + Send + Sync>) {
+    let places = Arc::new(Semaphore::new(MAX_CLIENTS));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        if let Ok((stream, _)) = listener.accept().await {
+            let render = render.clone();
+            let service = service_fn(move |request| {
+                let response = respond(request.uri().path(), &*render);
+                async { Ok::<_, Infallible>(response) }
+            });
+            let client = http1::Builder::new()
+                .keep_alive(false)
+                .max_buf_size(16 * 1024)
+                .serve_connection(TokioIo::new(stream), service);
+            tokio::spawn(async move {
+                let _ = time::timeout(CLIENT_TIME, client).await;
+                drop(place);
+            });
+        }
+        time::sleep(PAUSE).await;
+    }
+}
+
+fn respond(path: &str, render: &dyn Fn() -> String) -> Response<String> {
+    if path != "/metrics" {
+        let mut response = Response::new("metrics are at /metrics\n".into());
+        *response.status_mut() = StatusCode::NOT_FOUND;
+        return response;
+    }
+    let mut response = Response::new(render());
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static(OPEN_METRICS));
+    response
+}
