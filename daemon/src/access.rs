@@ -86,6 +86,11 @@ impl Access {
         )))
     }
 
+    /// The bandwidth that one ordinary user may hold.
+    pub fn max_rate(&self) -> Rate {
+        self.config.max_rate
+    }
+
     fn in_group(&self, caller: &Caller) -> bool {
         let memberships = || {
             let user = User::from_uid(Uid::from_raw(caller.uid)).ok()??;

@@ -8,10 +8,35 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 /// The largest config file, in bytes.
 pub const MAX_FILE: u64 = 8 << 20;
+
+/// The `version` key of a file. A file without one is version 1, the only one so far.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "u32", into = "u32")]
+pub struct Version;
+
+impl TryFrom<u32> for Version {
+    type Error = String;
+
+    fn try_from(version: u32) -> Result<Self, String> {
+        match version {
+            1 => Ok(Self),
+            0 => Err("there is no version 0: use 1".into()),
+            _ => Err(format!(
+                "version {version} needs a later release; this one reads version 1"
+            )),
+        }
+    }
+}
+
+impl From<Version> for u32 {
+    fn from(_: Version) -> Self {
+        1
+    }
+}
 
 /// A fault in a file's text.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -2,19 +2,30 @@
 //! may use it, and the metrics endpoint.
 
 mod access;
+mod changes;
 pub mod config;
 mod connection;
+mod events;
 mod grpc;
 mod instance;
 mod log;
 pub mod metrics;
 mod ports;
 mod process;
+mod ready;
 
 pub use access::{Access, AccessConfig, check_name};
+pub use changes::Changes;
 pub use connection::{Caller, Connection, Gate};
+pub use events::{EventStream, Subscribers};
 pub use grpc::{MAX_REQUEST, serve};
 pub use instance::Instance;
 pub use log::LogArgs;
 pub use ports::PortOwners;
 pub use process::{Signal, Signals, notify_ready, require_capability, run};
+pub use ready::readable;
+
+/// A packet whose priority has this high half is tagged: the low half names its class.
+pub const TAG_MAJOR: u16 = 0xfe52;
+/// The `SO_PRIORITY` that puts a socket's packets in the protected control class.
+pub const CONTROL_PRIORITY: u32 = (TAG_MAJOR as u32) << 16 | 2;

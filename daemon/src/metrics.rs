@@ -1,5 +1,7 @@
 //! The HTTP endpoint that Prometheus scrapes.
 
+mod page;
+
 use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
@@ -10,6 +12,7 @@ use hyper::{
     service::service_fn,
 };
 use hyper_util::rt::TokioIo;
+pub use page::Page;
 use tokio::{net::TcpListener, sync::Semaphore, task::JoinHandle, time};
 
 const MAX_CLIENTS: usize = 8;
@@ -28,27 +31,38 @@ pub fn check_address(address: SocketAddr) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// A running endpoint. Dropping it stops it.
-#[derive(Debug)]
-pub struct Endpoint(JoinHandle<()>);
-
-impl Endpoint {
-    /// Serves what `render` returns at `http://address/metrics`.
-    pub async fn start(
-        address: SocketAddr,
-        render: impl Fn() -> String + Send + Sync + 'static,
-    ) -> anyhow::Result<Self> {
-        check_address(address)?;
-        let listener = TcpListener::bind(address)
-            .await
-            .with_context(|| format!("cannot serve metrics on {address}"))?;
-        Ok(Self(tokio::spawn(accept(listener, Arc::new(render)))))
-    }
+/// Serves `/metrics`, once it is given an address.
+pub struct Endpoint {
+    render: Arc<dyn Fn() -> String + Send + Sync>,
+    running: Option<(SocketAddr, JoinHandle<()>)>,
 }
 
-impl Drop for Endpoint {
-    fn drop(&mut self) {
-        self.0.abort();
+impl Endpoint {
+    /// An endpoint for what `render` returns.
+    pub fn new(render: impl Fn() -> String + Send + Sync + 'static) -> Self {
+        Self {
+            render: Arc::new(render),
+            running: None,
+        }
+    }
+
+    /// Starts, moves or stops it. A failure leaves it as it was.
+    pub async fn listen(&mut self, address: Option<SocketAddr>) -> anyhow::Result<()> {
+        if address == self.running.as_ref().map(|running| running.0) {
+            return Ok(());
+        }
+        let mut next = None;
+        if let Some(address) = address {
+            check_address(address)?;
+            let listener = TcpListener::bind(address)
+                .await
+                .with_context(|| format!("cannot serve metrics on {address}"))?;
+            next = Some((address, tokio::spawn(accept(listener, self.render.clone()))));
+        }
+        if let Some((_, task)) = std::mem::replace(&mut self.running, next) {
+            task.abort();
+        }
+        Ok(())
     }
 }
 

@@ -36,15 +36,21 @@ impl PortOwners {
 
     /// Whether `uid` has a socket on `local`, and no other user has one. It needs a port.
     pub fn owns(&self, uid: u32, protocol: Protocol, local: Endpoint) -> bool {
+        self.users(protocol, local).next().is_some() && !self.is_anothers(uid, protocol, local)
+    }
+
+    /// Whether a user other than `uid` has a socket on `local`.
+    pub fn is_anothers(&self, uid: u32, protocol: Protocol, local: Endpoint) -> bool {
+        self.users(protocol, local).any(|user| user != uid)
+    }
+
+    fn users(&self, protocol: Protocol, local: Endpoint) -> impl Iterator<Item = u32> {
         let sockets = local.port.and_then(|port| self.0.get(&(protocol, port)));
-        let mut overlapping = sockets
-            .into_iter()
-            .flatten()
-            .filter(|(bound, _)| {
+        (sockets.into_iter().flatten())
+            .filter(move |(bound, _)| {
                 bound.is_unspecified() || local.address.is_none_or(|a| a == *bound)
             })
-            .peekable();
-        overlapping.peek().is_some() && overlapping.all(|&(_, owner)| owner == uid)
+            .map(|&(_, uid)| uid)
     }
 }
 

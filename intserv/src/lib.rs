@@ -16,5 +16,5 @@ pub use flow::{Endpoint, Flow, FlowError, Handle, Protocol};
 pub use flowspec::{Flowspec, Rspec, Service};
 pub use policer::Policer;
 pub use time::Time;
-pub use tspec::{SpecError, Tspec};
+pub use tspec::{Spec, SpecError, Tspec};
 pub use units::{Bytes, Rate, UnitError, duration};

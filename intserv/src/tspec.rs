@@ -21,6 +21,39 @@ pub struct Tspec {
     pub max_packet: u32,
 }
 
+/// A [`Tspec`] as a user gives it: what is left out takes the default of [`Tspec::new`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Spec {
+    /// The token rate.
+    pub rate: Rate,
+    /// The bucket depth.
+    pub burst: Option<Bytes>,
+    /// The peak rate.
+    pub peak: Option<Rate>,
+    /// The minimum policed unit.
+    pub min_packet: Option<u32>,
+    /// The largest datagram.
+    pub max_packet: Option<u32>,
+}
+
+/// A default gives way to a size that was given and would clash with it.
+impl From<Spec> for Tspec {
+    fn from(spec: Spec) -> Self {
+        let default = Self::new(spec.rate);
+        let max_packet = spec.max_packet.unwrap_or(default.max_packet);
+        let two_packets = Bytes::new(2 * u64::from(max_packet.min(65_535)));
+        Self {
+            rate: spec.rate,
+            burst: spec.burst.unwrap_or(default.burst.max(two_packets)),
+            peak: spec.peak,
+            min_packet: spec
+                .min_packet
+                .unwrap_or(default.min_packet.min(max_packet)),
+            max_packet,
+        }
+    }
+}
+
 /// Why a specification cannot be reserved.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]

@@ -4,7 +4,9 @@
 
 use std::time::Duration;
 
-use intserv::{Bytes, Endpoint, ErrorTerms, Flow, Flowspec, Protocol, Rate, Rspec, Service, Tspec};
+use intserv::{
+    Bytes, Endpoint, ErrorTerms, Flow, Flowspec, Protocol, Rate, Rspec, Service, Spec, Tspec,
+};
 use tonic::Status;
 
 use crate::v1;
@@ -50,16 +52,13 @@ impl From<Tspec> for v1::Tspec {
 
 impl From<v1::Tspec> for Tspec {
     fn from(message: v1::Tspec) -> Self {
-        let default = Self::new(Rate::from_bps(message.rate_bps));
-        let max_packet = given(message.max_packet_bytes).unwrap_or(default.max_packet);
-        Self {
-            rate: default.rate,
-            burst: given(message.burst_bytes).map_or(default.burst, Bytes::new),
+        Self::from(Spec {
+            rate: Rate::from_bps(message.rate_bps),
+            burst: given(message.burst_bytes).map(Bytes::new),
             peak: given(message.peak_bps).map(Rate::from_bps),
-            min_packet: given(message.min_packet_bytes)
-                .unwrap_or(default.min_packet.min(max_packet)),
-            max_packet,
-        }
+            min_packet: given(message.min_packet_bytes),
+            max_packet: given(message.max_packet_bytes),
+        })
     }
 }
 

@@ -1,0 +1,97 @@
+//! One scrape's worth of metrics.
+
+use std::collections::HashMap;
+
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{counter::Counter, family::Family, gauge::Gauge},
+    registry::Registry,
+};
+
+type Labels = Vec<(&'static str, String)>;
+
+/// Values that a daemon has counted already, on their way to text.
+#[derive(Debug)]
+pub struct Page {
+    registry: Registry,
+    gauges: HashMap<&'static str, Family<Labels, Gauge>>,
+    counters: HashMap<&'static str, Family<Labels, Counter>>,
+}
+
+/// The encoder writes a label's value as it is.
+fn escaped(labels: &[(&'static str, &str)]) -> Labels {
+    let escape = |value: &str| {
+        value
+            .replace('\\', r"\\")
+            .replace('"', "\\\"")
+            .replace('\n', r"\n")
+    };
+    labels
+        .iter()
+        .map(|&(key, value)| (key, escape(value)))
+        .collect()
+}
+
+impl Page {
+    /// An empty page, whose names start with `prefix`.
+    pub fn new(prefix: &'static str) -> Self {
+        Self {
+            registry: Registry::with_prefix(prefix),
+            gauges: HashMap::new(),
+            counters: HashMap::new(),
+        }
+    }
+
+    /// Adds a value that goes up and down.
+    pub fn gauge(
+        &mut self,
+        name: &'static str,
+        help: &str,
+        labels: &[(&'static str, &str)],
+        value: u64,
+    ) {
+        let family = self.gauges.entry(name).or_insert_with(|| {
+            let family = Family::default();
+            self.registry.register(name, help, family.clone());
+            family
+        });
+        family.get_or_create(&escaped(labels)).set(value as i64);
+    }
+
+    /// Adds a value that only grows.
+    pub fn counter(
+        &mut self,
+        name: &'static str,
+        help: &str,
+        labels: &[(&'static str, &str)],
+        value: u64,
+    ) {
+        let family = self.counters.entry(name).or_insert_with(|| {
+            let family = Family::default();
+            self.registry.register(name, help, family.clone());
+            family
+        });
+        family.get_or_create(&escaped(labels)).inc_by(value);
+    }
+
+    /// The page as OpenMetrics text.
+    pub fn finish(self) -> String {
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = encode(&mut text, &self.registry);
+        text
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_label_stays_plain_text() {
+        let mut page = super::Page::new("qos");
+        page.counter("sent", "Sent", &[("name", "a\"} 1\n\\")], 7);
+        assert!(
+            page.finish()
+                .contains(r#"qos_sent_total{name="a\"} 1\n\\"} 7"#)
+        );
+    }
+}

@@ -1,0 +1,246 @@
+/* libqos: bandwidth and delay reservations for sockets. Generated from libqos/c/src. */
+
+#ifndef QOS_H
+#define QOS_H
+
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/socket.h>
+#include <sys/types.h>
+
+// It has been modified, has moved, or has another delay bound.
+#define QOS_EVENT_CHANGED 1
+
+// It is out of force for now.
+#define QOS_EVENT_SUSPENDED 2
+
+// It is in force again.
+#define QOS_EVENT_RESUMED 3
+
+// Somebody has deleted it.
+#define QOS_EVENT_ENDED 4
+
+// FF: a reservation for each named sender.
+#define QOS_STYLE_FIXED 0
+
+// SE: one for the named senders together.
+#define QOS_STYLE_SHARED 1
+
+// WF: one for all senders together.
+#define QOS_STYLE_WILDCARD 2
+
+// To a receiver: a sender is new or has changed.
+#define QOS_RSVP_PATH 1
+
+// To a receiver: a sender has gone.
+#define QOS_RSVP_PATH_GONE 2
+
+// To a receiver: its request is in place on every hop.
+#define QOS_RSVP_CONFIRMED 3
+
+// To a sender: a reservation is in place on every hop.
+#define QOS_RSVP_RESERVED 4
+
+// To a sender: the reservation has gone.
+#define QOS_RSVP_UNRESERVED 5
+
+// A hop has refused the request. It is tried again at each refresh.
+#define QOS_RSVP_REFUSED 6
+
+// Some other error.
+#define QOS_RSVP_ERROR 7
+
+// rsvpd has stopped. The session is opened again when it is back.
+#define QOS_RSVP_DISCONNECTED 8
+
+// A send that is ahead of the reservation blocks.
+#define QOS_SHAPE_SESSION 0
+
+// It returns at once, unless the reservation's pool is full.
+#define QOS_SHAPE_PACKET 1
+
+// Success. Every other result is negative, and qos_error() then has it in words.
+#define QOS_OK 0
+
+// Any failure that has no result of its own.
+#define QOS_FAILED -1
+
+// The request makes no sense.
+#define QOS_INVALID -2
+
+// Admission control said no.
+#define QOS_REFUSED -3
+
+// This user may not do that.
+#define QOS_DENIED -4
+
+// A daemon is not running, or does not answer.
+#define QOS_UNAVAILABLE -5
+
+// A rate and a delay bound. Traffic is held to the reservation.
+#define QOS_GUARANTEED 0
+
+// Service as on a lightly loaded link. Excess traffic is best effort.
+#define QOS_CONTROLLED_LOAD 1
+
+// A reservation on this host's link.
+typedef struct qos_reservation qos_reservation;
+
+// This program's part in an RSVP session.
+typedef struct qos_session qos_session;
+
+// A socket under a reservation. It holds a copy of the descriptor, and keeps the reservation alive.
+typedef struct qos_socket qos_socket;
+
+// What to reserve. Only rate_bps is needed: a field left at 0 takes its default.
+// Rates and sizes count IP datagrams.
+typedef struct qos_spec {
+  // The token rate, r.
+  uint64_t rate_bps;
+  // The bucket depth, b.
+  uint64_t burst_bytes;
+  // The peak rate, p.
+  uint64_t peak_bps;
+  // Guaranteed service: R.
+  uint64_t reserved_rate_bps;
+  // Guaranteed service: S.
+  uint64_t slack_us;
+  // The minimum policed unit, m.
+  uint32_t min_packet_bytes;
+  // The largest datagram, M.
+  uint32_t max_packet_bytes;
+  // QOS_GUARANTEED or QOS_CONTROLLED_LOAD.
+  uint32_t service;
+} qos_spec;
+
+// What a reservation has.
+typedef struct qos_grant {
+  // As installed.
+  struct qos_spec spec;
+  // Its number in `qos status`.
+  uint64_t handle;
+  // Guaranteed service: the most that a conformant packet queues on this host.
+  uint64_t delay_bound_us;
+  // Packets sent under it.
+  uint64_t sent_packets;
+  // Their size.
+  uint64_t sent_bytes;
+  // Packets dropped because its pool was full.
+  uint64_t dropped_packets;
+  // 1 while it is out of force.
+  uint32_t suspended;
+} qos_grant;
+
+// What has happened. It lasts until the callback returns; later releases may add fields at its end.
+typedef struct qos_rsvp_event {
+  // A QOS_RSVP_* value.
+  uint32_t kind;
+  // For a failure: the error code of RFC 2205, appendix B.
+  uint16_t error_code;
+  // And its value.
+  uint16_t error_value;
+  // For a failure: where and why, in words. Never null.
+  const char *message;
+  // The senders that it is about.
+  const struct sockaddr_storage *senders;
+  // Their number.
+  size_t sender_count;
+  // The sender's traffic, or what is reserved or has failed.
+  struct qos_spec spec;
+  // With QOS_RSVP_CONFIRMED and guaranteed service: the end-to-end delay bound.
+  uint64_t delay_bound_us;
+} qos_rsvp_event;
+
+#ifdef __cplusplus
+extern "C" {
+#endif // __cplusplus
+
+// Reserves. If `fd` is a connected socket, its flow is covered and chooses the interface; else
+// give -1. `interface` may be null.
+int qos_reserve(int fd,
+                const char *interface,
+                const struct qos_spec *spec,
+                struct qos_reservation **out);
+
+// Puts a TCP or UDP socket under a reservation. All its sockets share one rate.
+int qos_attach(const struct qos_reservation *reservation,
+               int fd,
+               uint32_t shaping,
+               struct qos_socket **out);
+
+// Changes a reservation. A refusal leaves it as it was.
+int qos_modify(const struct qos_reservation *reservation, const struct qos_spec *spec);
+
+// Asks the manager what a reservation has, and what it has sent.
+int qos_query(const struct qos_reservation *reservation, struct qos_grant *out);
+
+// A descriptor that is readable while qos_dispatch() has something to do. Do not read or close it.
+int qos_fd(const struct qos_reservation *reservation);
+
+// Calls `callback` with each waiting QOS_EVENT_* and its cause, which may be empty.
+int qos_dispatch(const struct qos_reservation *reservation,
+                 void (*callback)(uint32_t event, const char *cause, void *context),
+                 void *context);
+
+// Frees the object. The reservation ends once its sockets are detached too.
+void qos_release(struct qos_reservation *reservation);
+
+// Opens the session of the data that goes to `destination`, such as IPPROTO_UDP. A receiver may
+// give the wildcard address. `interface` is for a multicast group, and may be null.
+int qos_rsvp_open(uint8_t protocol,
+                  const struct sockaddr *destination,
+                  const char *interface,
+                  struct qos_session **out);
+
+// Declares what this program sends from `source`, which may be null for any port.
+int qos_rsvp_sender(const struct qos_session *session,
+                    const struct sockaddr *source,
+                    const struct qos_spec *spec);
+
+// Asks for a reservation. The fixed style takes a spec for each sender, and the others one spec.
+// A second call replaces the first, and one with null `specs` withdraws it.
+int qos_rsvp_reserve(const struct qos_session *session,
+                     uint32_t style,
+                     const struct sockaddr_storage *senders,
+                     size_t sender_count,
+                     const struct qos_spec *specs);
+
+// Asks for what each sender declares, now and later. `delay_us` is the end-to-end delay to ask
+// for, or 0.
+int qos_rsvp_accept(const struct qos_session *session, uint32_t style, uint64_t delay_us);
+
+// Shapes a sender's socket to what qos_rsvp_sender() has declared.
+int qos_rsvp_attach(const struct qos_session *session,
+                    int fd,
+                    uint32_t shaping,
+                    struct qos_socket **out);
+
+// A descriptor that is readable while qos_rsvp_dispatch() has something to do.
+int qos_rsvp_fd(const struct qos_session *session);
+
+// Calls `callback` with each waiting event.
+int qos_rsvp_dispatch(const struct qos_session *session,
+                      void (*callback)(const struct qos_rsvp_event *event, void *context),
+                      void *context);
+
+// Frees the object. What it held is torn down once its sockets are detached too.
+void qos_rsvp_release(struct qos_session *session);
+
+// As send(2), or as sendto(2) if `to` is not null. It returns -1 and sets errno on failure.
+ssize_t qos_send(const struct qos_socket *socket,
+                 const void *data,
+                 size_t len,
+                 int flags,
+                 const struct sockaddr *to);
+
+// Takes the socket out of its reservation. The caller's descriptor stays open.
+void qos_detach(struct qos_socket *socket);
+
+// Why this thread's last failed call failed. The text lasts until its next failure.
+const char *qos_error(void);
+
+#ifdef __cplusplus
+}  // extern "C"
+#endif  // __cplusplus
+
+#endif  /* QOS_H */

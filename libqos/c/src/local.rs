@@ -1,0 +1,157 @@
+//! Reservations on this host's link.
+
+use std::{
+    ffi::{CStr, c_char, c_int, c_void},
+    os::fd::{AsFd, AsRawFd},
+    time::Duration,
+};
+
+use libqos::{Event, Request, Reservation};
+
+use crate::{
+    socket::{borrow, qos_socket, wrap},
+    values::{create, destroy, given, qos_spec, report, text},
+};
+
+/// It has been modified, has moved, or has another delay bound.
+pub const QOS_EVENT_CHANGED: u32 = 1;
+/// It is out of force for now.
+pub const QOS_EVENT_SUSPENDED: u32 = 2;
+/// It is in force again.
+pub const QOS_EVENT_RESUMED: u32 = 3;
+/// Somebody has deleted it.
+pub const QOS_EVENT_ENDED: u32 = 4;
+
+/// A reservation on this host's link.
+pub struct qos_reservation(Reservation);
+
+/// What a reservation has.
+#[repr(C)]
+pub struct qos_grant {
+    /// As installed.
+    pub spec: qos_spec,
+    /// Its number in `qos status`.
+    pub handle: u64,
+    /// Guaranteed service: the most that a conformant packet queues on this host.
+    pub delay_bound_us: u64,
+    /// Packets sent under it.
+    pub sent_packets: u64,
+    /// Their size.
+    pub sent_bytes: u64,
+    /// Packets dropped because its pool was full.
+    pub dropped_packets: u64,
+    /// 1 while it is out of force.
+    pub suspended: u32,
+}
+
+/// Reserves. If `fd` is a connected socket, its flow is covered and chooses the interface; else
+/// give -1. `interface` may be null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_reserve(
+    fd: c_int,
+    interface: *const c_char,
+    spec: *const qos_spec,
+    out: *mut *mut qos_reservation,
+) -> c_int {
+    unsafe {
+        create(out, || {
+            let mut request = Request::new(given(spec)?.flowspec()?);
+            if let Ok(socket) = borrow(fd) {
+                request = request.flow_of(socket);
+            }
+            if !interface.is_null() {
+                request = request.interface(CStr::from_ptr(interface).to_string_lossy());
+            }
+            Ok(qos_reservation(request.reserve()?))
+        })
+    }
+}
+
+/// Puts a TCP or UDP socket under a reservation. All its sockets share one rate.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_attach(
+    reservation: *const qos_reservation,
+    fd: c_int,
+    shaping: u32,
+    out: *mut *mut qos_socket,
+) -> c_int {
+    unsafe {
+        create(out, || {
+            let reservation = &given(reservation)?.0;
+            wrap(fd, shaping, |socket, shaping| {
+                reservation.attach(socket, shaping)
+            })
+        })
+    }
+}
+
+/// Changes a reservation. A refusal leaves it as it was.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_modify(
+    reservation: *const qos_reservation,
+    spec: *const qos_spec,
+) -> c_int {
+    report(|| unsafe {
+        Ok(given(reservation)?
+            .0
+            .modify(given(spec)?.flowspec()?)
+            .map(drop)?)
+    })
+}
+
+/// Asks the manager what a reservation has, and what it has sent.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_query(
+    reservation: *const qos_reservation,
+    out: *mut qos_grant,
+) -> c_int {
+    report(|| unsafe {
+        given(out.cast_const().cast::<u8>())?;
+        let grant = given(reservation)?.0.query()?;
+        out.write(qos_grant {
+            spec: grant.flowspec.into(),
+            handle: grant.handle.0,
+            delay_bound_us: grant.delay_bound.unwrap_or_default().as_micros() as u64,
+            sent_packets: grant.sent_packets,
+            sent_bytes: grant.sent_bytes,
+            dropped_packets: grant.dropped_packets,
+            suspended: grant.suspended.is_some().into(),
+        });
+        Ok(())
+    })
+}
+
+/// A descriptor that is readable while qos_dispatch() has something to do. Do not read or close it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_fd(reservation: *const qos_reservation) -> c_int {
+    unsafe { reservation.as_ref() }.map_or(-1, |one| one.0.events().as_fd().as_raw_fd())
+}
+
+/// Calls `callback` with each waiting QOS_EVENT_* and its cause, which may be empty.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_dispatch(
+    reservation: *const qos_reservation,
+    callback: Option<unsafe extern "C" fn(event: u32, cause: *const c_char, context: *mut c_void)>,
+    context: *mut c_void,
+) -> c_int {
+    report(|| unsafe {
+        // A clone, since the callback may release the caller's.
+        let reservation = given(reservation)?.0.clone();
+        while let Some(event) = reservation.events().next_within(Duration::ZERO) {
+            let (kind, cause) = match &event {
+                Event::Suspended(why) => (QOS_EVENT_SUSPENDED, why.as_str()),
+                Event::Ended(why) => (QOS_EVENT_ENDED, why.as_str()),
+                Event::Resumed(_) => (QOS_EVENT_RESUMED, ""),
+                _ => (QOS_EVENT_CHANGED, ""),
+            };
+            callback.inspect(|callback| callback(kind, text(cause).as_ptr(), context));
+        }
+        Ok(())
+    })
+}
+
+/// Frees the object. The reservation ends once its sockets are detached too.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_release(reservation: *mut qos_reservation) {
+    unsafe { destroy(reservation) }
+}

@@ -1,0 +1,245 @@
+//! RSVP sessions, in the shape of RAPI.
+
+use std::{
+    ffi::{CStr, c_char, c_int, c_void},
+    os::fd::{AsFd, AsRawFd},
+    slice,
+    time::Duration,
+};
+
+use libc::{sockaddr, sockaddr_storage};
+use libqos::{
+    Endpoint, Flowspec, Protocol,
+    rsvp::{Accept, EventKind, Session, Style},
+};
+
+use crate::{
+    socket::{qos_socket, wrap},
+    values::{Failure, create, destroy, endpoint, given, qos_spec, report, storage, text},
+};
+
+/// FF: a reservation for each named sender.
+pub const QOS_STYLE_FIXED: u32 = 0;
+/// SE: one for the named senders together.
+pub const QOS_STYLE_SHARED: u32 = 1;
+/// WF: one for all senders together.
+pub const QOS_STYLE_WILDCARD: u32 = 2;
+
+/// To a receiver: a sender is new or has changed.
+pub const QOS_RSVP_PATH: u32 = 1;
+/// To a receiver: a sender has gone.
+pub const QOS_RSVP_PATH_GONE: u32 = 2;
+/// To a receiver: its request is in place on every hop.
+pub const QOS_RSVP_CONFIRMED: u32 = 3;
+/// To a sender: a reservation is in place on every hop.
+pub const QOS_RSVP_RESERVED: u32 = 4;
+/// To a sender: the reservation has gone.
+pub const QOS_RSVP_UNRESERVED: u32 = 5;
+/// A hop has refused the request. It is tried again at each refresh.
+pub const QOS_RSVP_REFUSED: u32 = 6;
+/// Some other error.
+pub const QOS_RSVP_ERROR: u32 = 7;
+/// rsvpd has stopped. The session is opened again when it is back.
+pub const QOS_RSVP_DISCONNECTED: u32 = 8;
+
+/// This program's part in an RSVP session.
+pub struct qos_session(Session);
+
+/// What has happened. It lasts until the callback returns; later releases may add fields at its end.
+#[repr(C)]
+pub struct qos_rsvp_event {
+    /// A QOS_RSVP_* value.
+    pub kind: u32,
+    /// For a failure: the error code of RFC 2205, appendix B.
+    pub error_code: u16,
+    /// And its value.
+    pub error_value: u16,
+    /// For a failure: where and why, in words. Never null.
+    pub message: *const c_char,
+    /// The senders that it is about.
+    pub senders: *const sockaddr_storage,
+    /// Their number.
+    pub sender_count: usize,
+    /// The sender's traffic, or what is reserved or has failed.
+    pub spec: qos_spec,
+    /// With QOS_RSVP_CONFIRMED and guaranteed service: the end-to-end delay bound.
+    pub delay_bound_us: u64,
+}
+
+fn style(number: u32) -> Result<Style, Failure> {
+    match number {
+        QOS_STYLE_FIXED => Ok(Style::Fixed),
+        QOS_STYLE_SHARED => Ok(Style::Shared),
+        QOS_STYLE_WILDCARD => Ok(Style::Wildcard),
+        _ => Err(Failure::invalid("the style is unknown")),
+    }
+}
+
+/// Opens the session of the data that goes to `destination`, such as IPPROTO_UDP. A receiver may
+/// give the wildcard address. `interface` is for a multicast group, and may be null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rsvp_open(
+    protocol: u8,
+    destination: *const sockaddr,
+    interface: *const c_char,
+    out: *mut *mut qos_session,
+) -> c_int {
+    unsafe {
+        create(out, || {
+            let interface =
+                (!interface.is_null()).then(|| CStr::from_ptr(interface).to_string_lossy());
+            Ok(qos_session(Session::open(
+                Protocol(protocol),
+                endpoint(destination)?,
+                interface.as_deref(),
+            )?))
+        })
+    }
+}
+
+/// Declares what this program sends from `source`, which may be null for any port.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rsvp_sender(
+    session: *const qos_session,
+    source: *const sockaddr,
+    spec: *const qos_spec,
+) -> c_int {
+    report(|| unsafe {
+        let source = if source.is_null() {
+            Endpoint::ANY
+        } else {
+            endpoint(source)?
+        };
+        Ok(given(session)?.0.sender(source, given(spec)?.flowspec()?)?)
+    })
+}
+
+/// Asks for a reservation. The fixed style takes a spec for each sender, and the others one spec.
+/// A second call replaces the first, and one with null `specs` withdraws it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rsvp_reserve(
+    session: *const qos_session,
+    style: u32,
+    senders: *const sockaddr_storage,
+    sender_count: usize,
+    specs: *const qos_spec,
+) -> c_int {
+    report(|| unsafe {
+        let style = self::style(style)?;
+        let senders = if sender_count == 0 {
+            &[]
+        } else {
+            slice::from_raw_parts(given(senders)?, sender_count)
+        };
+        let senders: Vec<_> = senders
+            .iter()
+            .map(|one| endpoint(std::ptr::from_ref(one).cast()))
+            .collect::<Result<_, _>>()?;
+        let groups: Vec<_> = if style == Style::Fixed {
+            senders.chunks(1).collect()
+        } else {
+            vec![&senders[..]]
+        };
+        let request = |(at, group)| Ok((given(specs.add(at))?.flowspec()?, group));
+        let requests: Result<Vec<_>, Failure> = groups
+            .into_iter()
+            .filter(|_| !specs.is_null())
+            .enumerate()
+            .map(request)
+            .collect();
+        Ok(given(session)?.0.reserve(style, &requests?)?)
+    })
+}
+
+/// Asks for what each sender declares, now and later. `delay_us` is the end-to-end delay to ask
+/// for, or 0.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rsvp_accept(
+    session: *const qos_session,
+    style: u32,
+    delay_us: u64,
+) -> c_int {
+    report(|| {
+        let mut how = Accept::default();
+        (how.style, how.delay) = (
+            self::style(style)?,
+            (delay_us != 0).then(|| Duration::from_micros(delay_us)),
+        );
+        Ok(unsafe { given(session) }?.0.accept(how)?)
+    })
+}
+
+/// Shapes a sender's socket to what qos_rsvp_sender() has declared.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rsvp_attach(
+    session: *const qos_session,
+    fd: c_int,
+    shaping: u32,
+    out: *mut *mut qos_socket,
+) -> c_int {
+    unsafe {
+        create(out, || {
+            let session = &given(session)?.0;
+            wrap(fd, shaping, |socket, shaping| {
+                session.attach(socket, shaping)
+            })
+        })
+    }
+}
+
+/// A descriptor that is readable while qos_rsvp_dispatch() has something to do.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rsvp_fd(session: *const qos_session) -> c_int {
+    unsafe { session.as_ref() }.map_or(-1, |one| one.0.events().as_fd().as_raw_fd())
+}
+
+/// Calls `callback` with each waiting event.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rsvp_dispatch(
+    session: *const qos_session,
+    callback: Option<unsafe extern "C" fn(event: *const qos_rsvp_event, context: *mut c_void)>,
+    context: *mut c_void,
+) -> c_int {
+    report(|| unsafe {
+        let session = given(session)?.0.clone();
+        while let Some(event) = session.events().next_within(Duration::ZERO) {
+            let (message, (code, value)) = (text(&event.message), event.code.unwrap_or_default());
+            let senders: Vec<_> = event
+                .senders
+                .iter()
+                .map(|&sender| storage(sender))
+                .collect();
+            let view = qos_rsvp_event {
+                kind: match event.kind {
+                    EventKind::Path => QOS_RSVP_PATH,
+                    EventKind::PathGone => QOS_RSVP_PATH_GONE,
+                    EventKind::Confirmed => QOS_RSVP_CONFIRMED,
+                    EventKind::Reserved => QOS_RSVP_RESERVED,
+                    EventKind::Unreserved => QOS_RSVP_UNRESERVED,
+                    EventKind::Refused => QOS_RSVP_REFUSED,
+                    EventKind::Disconnected => QOS_RSVP_DISCONNECTED,
+                    _ => QOS_RSVP_ERROR,
+                },
+                error_code: code.into(),
+                error_value: value,
+                message: message.as_ptr(),
+                senders: senders.as_ptr(),
+                sender_count: senders.len(),
+                spec: event
+                    .flowspec
+                    .or(event.tspec.map(Flowspec::ControlledLoad))
+                    .map(Into::into)
+                    .unwrap_or_default(),
+                delay_bound_us: event.delay_bound.unwrap_or_default().as_micros() as u64,
+            };
+            callback.inspect(|callback| callback(&view, context));
+        }
+        Ok(())
+    })
+}
+
+/// Frees the object. What it held is torn down once its sockets are detached too.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rsvp_release(session: *mut qos_session) {
+    unsafe { destroy(session) }
+}

@@ -1,0 +1,386 @@
+//! The t_m/t_p policer on shared memory. No I/O and no clock.
+//!
+//! Any sender can write anything here. That slows or speeds only the senders of this one
+//! reservation, and the engine holds them to it regardless. The manager never reads the page.
+
+use std::{
+    sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use intserv::{Flowspec, Rate, Service, Time};
+
+/// Times are kept in sixteenths of a nanosecond, and times per byte with 16 more bits.
+const TICKS: u64 = 16;
+const FRACTION: u32 = 16;
+/// How long to wait for the engine to make room.
+const CROWDED: Duration = Duration::from_millis(2);
+
+/// Where traffic waits when it is ahead of its reservation.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Shaping {
+    /// In the program: the send blocks, or fails with `WouldBlock`.
+    Session,
+    /// In the engine: the send returns at once, unless the reservation's pool is full.
+    /// Controlled-load excess does not wait at all; it is best effort.
+    Packet,
+}
+
+impl Shaping {
+    /// Session-level for guaranteed service, and packet-level for controlled load.
+    pub fn default_for(service: Service) -> Self {
+        match service {
+            Service::Guaranteed => Self::Session,
+            Service::ControlledLoad => Self::Packet,
+        }
+    }
+}
+
+/// How a socket's payload becomes IP datagrams.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Sizes {
+    /// The IP and transport headers.
+    pub headers: u16,
+    /// The payload of a full TCP segment; 0 for a datagram socket.
+    pub segment: u16,
+}
+
+impl Sizes {
+    /// Whether a send may be cut short.
+    pub fn is_stream(self) -> bool {
+        self.segment > 0
+    }
+}
+
+#[derive(Debug, Default)]
+#[repr(C)]
+struct Bucket {
+    /// 0 turns the bucket off.
+    byte_time: AtomicU64,
+    depth: AtomicU64,
+    /// t_m or t_p.
+    mark: AtomicU64,
+}
+
+fn time_for(bytes: u64, byte_time: u64) -> u64 {
+    u64::try_from((u128::from(bytes) * u128::from(byte_time)) >> FRACTION).unwrap_or(u64::MAX)
+}
+
+impl Bucket {
+    fn set(&self, rate: Option<Rate>, depth: u64) {
+        let byte_time = rate.map_or(0, |rate| {
+            ((8_000_000_000 * TICKS) << FRACTION) / rate.bps().max(1)
+        });
+        self.depth.store(time_for(depth, byte_time), Relaxed);
+        self.byte_time.store(byte_time, Relaxed);
+    }
+
+    #[inline]
+    fn cost(&self, bytes: u64) -> u64 {
+        time_for(bytes, self.byte_time.load(Relaxed))
+    }
+
+    #[inline]
+    fn base(&self, now: u64, mark: u64) -> u64 {
+        mark.max(now.saturating_sub(self.depth.load(Relaxed)))
+    }
+
+    /// How long until there are tokens for `bytes`, if `debt` bytes may be owed.
+    #[inline]
+    fn wait(&self, now: u64, bytes: u64, debt: u64) -> u64 {
+        if self.byte_time.load(Relaxed) == 0 {
+            return 0;
+        }
+        let need = self.cost(bytes).min(self.depth.load(Relaxed));
+        let ready = self.base(now, self.mark.load(Relaxed)).saturating_add(need);
+        ready.saturating_sub(now.saturating_add(self.cost(debt)))
+    }
+
+    fn tokens(&self, now: u64) -> u64 {
+        let saved =
+            u128::from(now.saturating_sub(self.base(now, self.mark.load(Relaxed)))) << FRACTION;
+        saved
+            .checked_div(self.byte_time.load(Relaxed).into())
+            .map_or(u64::MAX, |bytes| bytes as u64)
+    }
+
+    #[inline]
+    fn charge(&self, now: u64, bytes: u64) {
+        let cost = self.cost(bytes);
+        if cost > 0 {
+            self.mark.update(Relaxed, Relaxed, |mark| {
+                self.base(now, mark).saturating_add(cost)
+            });
+        }
+    }
+}
+
+/// What the senders of one reservation share. All zeros lets everything pass.
+///
+/// Two senders can pass a check at the same moment. Both are charged, so the rate holds.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Page {
+    mean: Bucket,
+    peak: Bucket,
+    min_packet: AtomicU32,
+    max_packet: AtomicU32,
+    /// The tokens that a waiting sender is woken for, so that a fast one wakes seldom.
+    quantum: AtomicU32,
+    /// The buffers of a guaranteed session's pool; 0 for controlled load.
+    buffers: AtomicU32,
+    crowded: AtomicU32,
+    wants_sockets: AtomicU32,
+}
+
+fn ticks(time: Time) -> u64 {
+    time.as_nanos().saturating_mul(TICKS)
+}
+
+impl Page {
+    /// Starts to hold senders to `flowspec`, which has a pool of this many buffers.
+    pub fn configure(&self, flowspec: &Flowspec, buffers: u64) {
+        let tspec = flowspec.envelope();
+        let (burst, packet) = (tspec.burst.get(), u64::from(tspec.max_packet));
+        let quantum = tspec
+            .rate
+            .bytes_in(Duration::from_millis(2))
+            .get()
+            .min(burst / 2)
+            .max(packet);
+        let buffers = if flowspec.service() == Service::Guaranteed {
+            buffers
+        } else {
+            0
+        };
+        self.min_packet.store(tspec.min_packet, Relaxed);
+        self.max_packet.store(tspec.max_packet, Relaxed);
+        self.quantum
+            .store(u32::try_from(quantum).unwrap_or(u32::MAX), Relaxed);
+        self.buffers
+            .store(u32::try_from(buffers).unwrap_or(u32::MAX), Relaxed);
+        // A sleeper wakes late. With room for one packet only, that time would be lost for good.
+        self.peak.set(tspec.peak, packet + quantum);
+        self.mean.set(Some(tspec.rate), burst);
+    }
+
+    /// Lets everything pass from now on.
+    pub fn disable(&self) {
+        self.mean.set(None, 0);
+        self.peak.set(None, 0);
+        self.set_crowded(false);
+        self.set_wants_sockets(false);
+    }
+
+    /// The engine says whether the pool is nearly full.
+    pub fn set_crowded(&self, crowded: bool) {
+        self.crowded.store(crowded.into(), Relaxed);
+    }
+
+    /// `qos run` says whether the shim is to show it each socket.
+    pub fn set_wants_sockets(&self, wanted: bool) {
+        self.wants_sockets.store(wanted.into(), Relaxed);
+    }
+
+    /// What was last said so.
+    pub fn wants_sockets(&self) -> bool {
+        self.wants_sockets.load(Relaxed) != 0
+    }
+
+    /// The bytes that `len` bytes of payload count as, with the headers of each fragment.
+    #[inline]
+    fn weigh(&self, sizes: Sizes, len: usize) -> u64 {
+        let (len, headers) = ((len as u64).min(1 << 40), u64::from(sizes.headers));
+        if sizes.is_stream() {
+            return len + len * headers / u64::from(sizes.segment);
+        }
+        let (whole, largest) = (len + headers, u64::from(self.max_packet.load(Relaxed)));
+        let fragments = if whole > largest {
+            whole / largest.max(576) * headers
+        } else {
+            0
+        };
+        (whole + fragments).max(self.min_packet.load(Relaxed).into())
+    }
+
+    #[inline]
+    fn wait(&self, now: u64, bytes: u64, debt: u64) -> Option<Duration> {
+        let wait = self
+            .mean
+            .wait(now, bytes, debt)
+            .max(self.peak.wait(now, bytes, debt));
+        match wait {
+            0 => (self.crowded.load(Relaxed) != 0).then_some(CROWDED),
+            wait => Some(Duration::from_nanos(wait.div_ceil(TICKS))),
+        }
+    }
+
+    /// Charges as much of `len` bytes as may be sent now, and returns how much that is. Only a
+    /// stream gets less than all. If nothing may be sent, it says how long to wait.
+    #[inline]
+    pub fn claim(
+        &self,
+        now: Time,
+        sizes: Sizes,
+        shaping: Shaping,
+        mut len: usize,
+    ) -> Result<usize, Duration> {
+        let (now, mut bytes) = (ticks(now), self.weigh(sizes, len));
+        let packet = bytes.min(self.max_packet.load(Relaxed).into());
+        if shaping == Shaping::Packet {
+            // TCP keeps to what the engine lets out. Half the pool is left for a late engine.
+            let buffers = u64::from(self.buffers.load(Relaxed));
+            if sizes.is_stream() || buffers == 0 {
+                return Ok(len);
+            }
+            self.wait(now, packet, buffers / 2 * packet)
+                .map_or(Ok(()), Err)?;
+        } else if let Some(wait) = self.wait(now, packet, 0) {
+            return Err(self
+                .wait(now, self.quantum.load(Relaxed).into(), 0)
+                .unwrap_or(wait));
+        } else if sizes.is_stream() && bytes > packet {
+            let tokens = self.mean.tokens(now).min(self.peak.tokens(now));
+            if bytes > tokens {
+                let segment = u64::from(sizes.segment);
+                len = len.min(
+                    ((tokens / (segment + u64::from(sizes.headers))).max(1) * segment) as usize,
+                );
+                bytes = self.weigh(sizes, len);
+            }
+        }
+        self.mean.charge(now, bytes);
+        self.peak.charge(now, bytes);
+        Ok(len)
+    }
+
+    /// Gives back a claim on `len` bytes that were not sent.
+    pub fn refund(&self, sizes: Sizes, shaping: Shaping, len: usize) {
+        if shaping == Shaping::Session || !(sizes.is_stream() || self.buffers.load(Relaxed) == 0) {
+            for bucket in [&self.mean, &self.peak] {
+                let cost = bucket.cost(self.weigh(sizes, len));
+                bucket
+                    .mark
+                    .update(Relaxed, Relaxed, |mark| mark.saturating_sub(cost));
+            }
+        }
+    }
+
+    /// How long a socket is to count as not writable. Once it is writable, a claim succeeds.
+    pub fn closed_for(&self, now: Time, sizes: Sizes, shaping: Shaping) -> Option<Duration> {
+        let buffers = u64::from(self.buffers.load(Relaxed));
+        let debt = match shaping {
+            Shaping::Packet if sizes.is_stream() || buffers == 0 => return None,
+            Shaping::Packet => buffers / 2 * u64::from(self.min_packet.load(Relaxed)),
+            Shaping::Session => 0,
+        };
+        self.wait(ticks(now), self.quantum.load(Relaxed).into(), debt)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use intserv::{Policer, Tspec};
+    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    const UDP: Sizes = Sizes {
+        headers: 28,
+        segment: 0,
+    };
+    const TCP: Sizes = Sizes {
+        headers: 52,
+        segment: 1448,
+    };
+    const START: Time = Time::from_nanos(1_000_000_000_000);
+
+    fn page(flowspec: Flowspec) -> Page {
+        let page = Page::default();
+        page.configure(&flowspec, 64);
+        page
+    }
+
+    /// The payload that a sender which never rests gets out.
+    fn greedy(page: &Page, sizes: Sizes, shaping: Shaping, len: usize, time: Duration) -> u64 {
+        let (mut now, mut sent) = (START, 0);
+        while now <= START + time {
+            match page.claim(now, sizes, shaping, len) {
+                Ok(len) => sent += len as u64,
+                Err(wait) => now += wait,
+            }
+        }
+        sent
+    }
+
+    #[test]
+    fn a_greedy_sender_gets_its_rate_counted_in_ip_datagrams() {
+        for rate in [
+            Rate::from_kbit(64),
+            Rate::from_mbit(5),
+            Rate::from_mbit(1000),
+        ] {
+            for (sizes, len, size) in [
+                (UDP, 972, 1000.0),
+                (TCP, 1 << 17, 1500.0 / 1448.0 * 131_072.0),
+            ] {
+                let time = rate.time_for(100_000_000u32.into());
+                let sent = greedy(
+                    &page(Flowspec::guaranteed(rate)),
+                    sizes,
+                    Shaping::Session,
+                    len,
+                    time,
+                );
+                let ratio =
+                    (sent as f64 * size / len as f64 - Tspec::new(rate).burst.get() as f64) / 1e8;
+                assert!(
+                    (0.997..=1.0001).contains(&ratio),
+                    "{rate} {sizes:?}: {ratio}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn packet_level_shaping_waits_only_for_the_pool() {
+        let rate = Rate::from_kbit(64);
+        let at_once = |flowspec, sizes| {
+            greedy(&page(flowspec), sizes, Shaping::Packet, 972, Duration::ZERO) / 972
+        };
+        assert_eq!(at_once(Flowspec::guaranteed(rate), UDP), 3 + 32);
+        let page = page(Flowspec::controlled_load(rate));
+        assert!((0..1000).all(|_| page.claim(START, UDP, Shaping::Packet, 972) == Ok(972)));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn it_agrees_with_the_exact_policer(steps in vec((0..3_000_000u64, 0..=1472usize), 1..300)) {
+            let flowspec = Flowspec::guaranteed(Rate::from_mbit(1));
+            let (page, mut exact, mut now) = (page(flowspec), Policer::new(&flowspec.tspec()), START);
+            for (gap, len) in steps {
+                now += Duration::from_nanos(gap);
+                let writable = page.closed_for(now, UDP, Shaping::Session).is_none();
+                let claimed = page.claim(now, UDP, Shaping::Session, len).is_ok();
+                prop_assert_eq!(claimed, exact.police(now, len as u32 + 28));
+                prop_assert!(claimed || !writable);
+            }
+        }
+
+        #[test]
+        fn no_scribble_makes_it_panic(words: [u64; 6], halves: [u32; 4], len: usize, stream: bool) {
+            let bucket = |at: usize| Bucket { byte_time: words[at].into(), depth: words[at + 1].into(), mark: words[at + 2].into() };
+            let [min_packet, max_packet, quantum, buffers] = halves.map(AtomicU32::new);
+            let page = Page { mean: bucket(0), peak: bucket(3), min_packet, max_packet, quantum, buffers, ..Page::default() };
+            for shaping in [Shaping::Session, Shaping::Packet] {
+                let sizes = if stream { TCP } else { UDP };
+                prop_assert!(page.claim(START, sizes, shaping, len).unwrap_or(0) <= len);
+                page.refund(sizes, shaping, len);
+                page.closed_for(START, sizes, shaping);
+            }
+        }
+    }
+}

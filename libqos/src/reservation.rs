@@ -1,0 +1,204 @@
+//! A reservation on this host's link.
+
+mod keeper;
+
+use std::{
+    os::fd::{AsFd, AsRawFd},
+    sync::Arc,
+    time::Duration,
+};
+
+use intserv::{Bytes, Flow, Flowspec, Handle};
+use keeper::Keeper;
+use qos_proto::v1;
+use qos_shape::{Shaping, sys::Description};
+use tokio::task::AbortHandle;
+
+use crate::{Error, Events, Socket, background::Background, socket::Holder};
+
+/// Reserves for one socket, with the default shaping of the service. The reservation ends when
+/// the result is dropped.
+///
+/// Connect the socket first if you can: its peer tells which interface the reservation is on.
+pub fn reserve<S: AsFd>(socket: S, flowspec: Flowspec) -> Result<Socket<S>, Error> {
+    let reservation = Request::new(flowspec).flow_of(&socket).reserve()?;
+    reservation.attach(socket, Shaping::default_for(flowspec.service()))
+}
+
+/// What to ask the manager for.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Request {
+    flowspec: Flowspec,
+    flows: Vec<Flow>,
+    interface: String,
+    name: String,
+}
+
+impl Request {
+    /// A request that covers only the sockets that are attached to it later.
+    pub fn new(flowspec: Flowspec) -> Self {
+        Self {
+            flowspec,
+            flows: Vec::new(),
+            interface: String::new(),
+            name: String::new(),
+        }
+    }
+
+    /// Also covers every packet of `flow`, whoever sends or forwards it.
+    pub fn flow(mut self, flow: Flow) -> Self {
+        self.flows.push(flow);
+        self
+    }
+
+    /// Also covers the flow of `socket`, if that is connected.
+    pub fn flow_of(mut self, socket: impl AsFd) -> Self {
+        let socket = Description::of(socket.as_fd().as_raw_fd());
+        self.flows
+            .extend(socket.and_then(|socket| Some(socket.flow(socket.peer?))));
+        self
+    }
+
+    /// Puts it on this interface. By default it follows the route of its first flow, or is on
+    /// the only managed interface.
+    pub fn interface(mut self, name: impl Into<String>) -> Self {
+        self.interface = name.into();
+        self
+    }
+
+    /// Labels it in `qos status`, with up to 64 bytes.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = name.into();
+        self
+    }
+
+    /// Asks.
+    pub fn reserve(self) -> Result<Reservation, Error> {
+        let background = Background::get()?;
+        let (keeper, task) = background.run(Keeper::start(self))?;
+        Ok(Reservation(Arc::new(Owner {
+            background,
+            keeper,
+            task,
+        })))
+    }
+}
+
+/// What a reservation has.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Grant {
+    /// Its number. A restart of the manager changes it.
+    pub handle: Handle,
+    /// The interface.
+    pub interface: String,
+    /// As installed, with its sizes fitted to the link.
+    pub flowspec: Flowspec,
+    /// Guaranteed service only: the most that a conformant packet queues on this host.
+    pub delay_bound: Option<Duration>,
+    /// The size of its pool.
+    pub pool: Bytes,
+    /// Why it is out of force, if it is.
+    pub suspended: Option<String>,
+    /// Packets sent under it. Only [`Reservation::query`] fills in this and the next three.
+    pub sent_packets: u64,
+    /// Their size.
+    pub sent_bytes: u64,
+    /// Packets dropped because the pool was full.
+    pub dropped_packets: u64,
+    /// Packets that wait in the pool.
+    pub backlog_packets: u64,
+}
+
+impl Grant {
+    fn from_message(message: v1::Reservation) -> Result<Self, Error> {
+        let counters = message.counters.unwrap_or_default();
+        Ok(Self {
+            handle: Handle(message.handle),
+            interface: message.interface,
+            flowspec: message
+                .flowspec
+                .unwrap_or_default()
+                .try_into()
+                .map_err(Error::from_status)?,
+            delay_bound: Some(Duration::from_micros(message.delay_bound_us))
+                .filter(|bound| !bound.is_zero()),
+            pool: Bytes::new(message.pool_bytes),
+            suspended: Some(message.suspended).filter(|why| !why.is_empty()),
+            sent_packets: counters.sent_packets,
+            sent_bytes: counters.sent_bytes,
+            dropped_packets: counters.dropped_packets,
+            backlog_packets: counters.backlog_packets,
+        })
+    }
+}
+
+/// What happens to a reservation.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// It has been modified, has moved, or has another delay bound.
+    Changed(Grant),
+    /// It is out of force for now, for this reason. Its traffic is best effort.
+    Suspended(String),
+    /// It is in force again.
+    Resumed(Grant),
+    /// Somebody has deleted it, for this reason. It does not come back.
+    Ended(String),
+}
+
+#[derive(Debug)]
+struct Owner {
+    background: Background,
+    keeper: Arc<Keeper>,
+    task: AbortHandle,
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        let (keeper, task) = (self.keeper.clone(), self.task.clone());
+        // Waiting lets the caller reserve the same bandwidth straight away.
+        let _ = self.background.run(async move {
+            task.abort();
+            keeper.delete().await
+        });
+    }
+}
+
+/// A reservation. It ends when its last clone and its last socket are dropped, or its process ends.
+#[derive(Debug, Clone)]
+pub struct Reservation(Arc<Owner>);
+
+impl Reservation {
+    /// What it had at its last change.
+    pub fn grant(&self) -> Grant {
+        self.0.keeper.grant()
+    }
+
+    /// Asks the manager what it has, and what it has sent.
+    pub fn query(&self) -> Result<Grant, Error> {
+        self.0.background.run(self.0.keeper.clone().query())
+    }
+
+    /// Changes it, with no packet lost. A refusal leaves it as it was.
+    pub fn modify(&self, flowspec: Flowspec) -> Result<Grant, Error> {
+        self.0
+            .background
+            .run(self.0.keeper.clone().modify(flowspec))
+    }
+
+    /// Puts a TCP or UDP socket under it. All its sockets share one rate, across `fork` too.
+    pub fn attach<S: AsFd>(&self, socket: S, shaping: Shaping) -> Result<Socket<S>, Error> {
+        Socket::new(
+            socket,
+            shaping,
+            &self.0.keeper.budget,
+            Holder::Local(self.clone()),
+        )
+    }
+
+    /// What has happened to it.
+    pub fn events(&self) -> &Events<Event> {
+        &self.0.keeper.events
+    }
+}

@@ -1,0 +1,191 @@
+//! Keeping a reservation: its connection, its events, and getting it back from a new manager.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use intserv::Flowspec;
+use qos_proto::{
+    Daemon, ManagerClient, runtime_dir,
+    v1::{self, event::Kind},
+};
+use tokio::{task::AbortHandle, time::sleep};
+use tonic::Streaming;
+
+use super::{Event, Grant, Request};
+use crate::{
+    Error, ErrorKind, Events,
+    background::{TICK, answer},
+    budget::Budget,
+};
+
+#[derive(Debug)]
+pub struct Keeper {
+    state: Mutex<State>,
+    pub budget: Budget,
+    pub events: Events<Event>,
+}
+
+#[derive(Debug)]
+struct State {
+    request: Request,
+    grant: Grant,
+    client: Option<ManagerClient>,
+}
+
+async fn add(request: &Request) -> Result<(ManagerClient, Streaming<v1::Event>, Grant), Error> {
+    let mut client = ManagerClient::new(
+        Daemon::Manager
+            .connect(&runtime_dir())
+            .await
+            .map_err(Error::from_connect)?,
+    );
+    let stream = answer(client.events(v1::EventsRequest {})).await?;
+    let added = answer(client.add(v1::AddRequest {
+        interface: request.interface.clone(),
+        flows: request.flows.iter().map(|&flow| flow.into()).collect(),
+        flowspec: Some(request.flowspec.into()),
+        name: request.name.clone(),
+    }));
+    let grant = Grant::from_message(added.await?)?;
+    Ok((client, stream, grant))
+}
+
+impl Keeper {
+    pub async fn start(request: Request) -> Result<(Arc<Self>, AbortHandle), Error> {
+        let (client, stream, grant) = add(&request).await?;
+        let budget = Budget::default();
+        budget.move_to(Some(grant.handle));
+        let state = Mutex::new(State {
+            request,
+            grant,
+            client: Some(client),
+        });
+        let keeper = Arc::new(Self {
+            state,
+            budget,
+            events: Events::new()?,
+        });
+        Ok((
+            keeper.clone(),
+            tokio::spawn(keeper.keep(stream)).abort_handle(),
+        ))
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn grant(&self) -> Grant {
+        self.lock().grant.clone()
+    }
+
+    fn client(&self) -> Result<(ManagerClient, u64), Error> {
+        let state = self.lock();
+        let why = || {
+            Error::new(
+                ErrorKind::Unavailable,
+                state.grant.suspended.clone().unwrap_or_default(),
+            )
+        };
+        Ok((state.client.clone().ok_or_else(why)?, state.grant.handle.0))
+    }
+
+    pub async fn query(self: Arc<Self>) -> Result<Grant, Error> {
+        let Ok((mut client, handle)) = self.client() else {
+            return Ok(self.grant());
+        };
+        let status = answer(client.status(v1::StatusRequest {
+            handles: vec![handle],
+            ..Default::default()
+        }))
+        .await?;
+        status
+            .reservations
+            .into_iter()
+            .next()
+            .map_or_else(|| Ok(self.grant()), Grant::from_message)
+    }
+
+    pub async fn modify(self: Arc<Self>, flowspec: Flowspec) -> Result<Grant, Error> {
+        let (mut client, handle) = self.client()?;
+        let request = v1::ModifyRequest {
+            handle,
+            flowspec: Some(flowspec.into()),
+            flows: None,
+        };
+        let grant = Grant::from_message(answer(client.modify(request)).await?)?;
+        let mut state = self.lock();
+        (state.request.flowspec, state.grant) = (flowspec, grant.clone());
+        Ok(grant)
+    }
+
+    pub async fn delete(&self) -> Result<(), Error> {
+        let (mut client, handle) = self.client()?;
+        answer(client.delete(v1::DeleteRequest { handle }))
+            .await
+            .map(drop)
+    }
+
+    async fn keep(self: Arc<Self>, mut stream: Streaming<v1::Event>) {
+        while self.follow(stream).await {
+            self.lose("qos-manager has stopped".into(), Event::Suspended);
+            stream = self.regain().await;
+        }
+    }
+
+    /// Passes on events until the stream ends, and says whether the reservation is still wanted.
+    async fn follow(&self, mut stream: Streaming<v1::Event>) -> bool {
+        loop {
+            let event = tokio::select! {
+                event = stream.message() => event,
+                () = sleep(TICK) => {
+                    self.budget.keep_tags();
+                    continue;
+                }
+            };
+            let Ok(Some(event)) = event else {
+                return true;
+            };
+            let kind = event.kind();
+            let Some(Ok(grant)) = event.reservation.map(Grant::from_message) else {
+                continue;
+            };
+            self.lock().grant = grant.clone();
+            match kind {
+                Kind::Changed => self.events.push(Event::Changed(grant)),
+                Kind::Suspended => self.events.push(Event::Suspended(event.detail)),
+                Kind::Resumed => self.events.push(Event::Resumed(grant)),
+                Kind::Deleted => {
+                    self.lose(event.detail, Event::Ended);
+                    return false;
+                }
+                Kind::Unspecified => {}
+            }
+        }
+    }
+
+    fn lose(&self, why: String, event: fn(String) -> Event) {
+        self.budget.move_to(None);
+        let mut state = self.lock();
+        (state.client, state.grant.suspended) = (None, Some(why.clone()));
+        self.events.push(event(why));
+    }
+
+    async fn regain(&self) -> Streaming<v1::Event> {
+        loop {
+            sleep(TICK).await;
+            let request = self.lock().request.clone();
+            match add(&request).await {
+                Ok((client, stream, grant)) => {
+                    self.budget.move_to(Some(grant.handle));
+                    let mut state = self.lock();
+                    (state.client, state.grant) = (Some(client), grant.clone());
+                    self.events.push(Event::Resumed(grant));
+                    return stream;
+                }
+                Err(error) if error.kind() == ErrorKind::Unavailable => {}
+                Err(error) if self.grant().suspended == Some(error.to_string()) => {}
+                Err(error) => self.lose(error.to_string(), Event::Suspended),
+            }
+        }
+    }
+}

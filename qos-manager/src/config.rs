@@ -1,0 +1,132 @@
+//! The config file.
+
+mod interface;
+mod standing;
+
+use std::{collections::BTreeSet, net::SocketAddr, path::Path};
+
+pub(crate) use interface::{EngineKind, InterfaceConfig};
+use qos_daemon::{
+    Access, AccessConfig,
+    config::{FileError, TextError, Version, read_toml},
+};
+use serde::{Deserialize, Serialize};
+pub(crate) use standing::Standing;
+
+/// All the manager's settings.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    pub(crate) version: Version,
+    pub(crate) metrics: Option<SocketAddr>,
+    #[serde(rename = "interface", skip_serializing_if = "Vec::is_empty")]
+    pub(crate) interfaces: Vec<InterfaceConfig>,
+    #[serde(rename = "reservation", skip_serializing_if = "Vec::is_empty")]
+    pub(crate) reservations: Vec<Standing>,
+    pub(crate) access: AccessConfig,
+}
+
+impl Config {
+    /// Reads a file and checks it, as far as that can be done without the interfaces.
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        let config: Self = read_toml(path)?;
+        let checked = config.check().map(|()| config);
+        checked.map_err(|fault| TextError::new(fault).in_file(path))
+    }
+
+    /// What it sets up, in a few words.
+    pub fn summary(&self) -> String {
+        let names: Vec<_> = (self.interfaces.iter())
+            .map(|interface| format!("{} at {}", interface.name, interface.bandwidth))
+            .collect();
+        let names = if names.is_empty() {
+            "no interface".into()
+        } else {
+            names.join(", ")
+        };
+        format!(
+            "{names}; standing reservations: {}",
+            self.reservations.len()
+        )
+    }
+
+    pub(crate) fn check(&self) -> Result<(), String> {
+        if let Some(address) = self.metrics {
+            qos_daemon::metrics::check_address(address).map_err(|error| error.to_string())?;
+        }
+        Access::new(self.access.clone())?;
+        let mut names = BTreeSet::new();
+        for interface in &self.interfaces {
+            let name = &interface.name;
+            (interface.check()).map_err(|fault| format!("interface {name:?}: {fault}"))?;
+            if !names.insert(name) {
+                return Err(format!("interface {name:?} is named twice"));
+            }
+        }
+        standing::check_all(&self.reservations, &self.interfaces)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use qos_daemon::config::parse_toml;
+
+    use super::*;
+
+    const ETH0: &str = "[[interface]]\nname = \"eth0\"\nbandwidth = \"20mbit\"\n";
+
+    fn fault(text: &str) -> String {
+        let config = parse_toml::<Config>(text).map_err(|fault| fault.to_string());
+        config.and_then(|config| config.check()).unwrap_err()
+    }
+
+    fn standing(name: &str, port: u16, rate: &str) -> String {
+        format!(
+            "[[reservation]]\nname = \"{name}\"\nproto = \"udp\"\nto = \":{port}\"\nrate = \"{rate}\"\n"
+        )
+    }
+
+    #[test]
+    fn a_config_survives_being_written_and_read() {
+        let text = format!(
+            "{ETH0}best-effort.min-share = 12.5\n{}",
+            standing("a", 1, "1M")
+        );
+        let config: Config = parse_toml(&text).unwrap();
+        assert_eq!(config.check(), Ok(()));
+        assert_eq!(parse_toml(&toml::to_string(&config).unwrap()), Ok(config));
+    }
+
+    #[test]
+    fn each_fault_is_named() {
+        let (one, other) = (standing("a", 1, "9M"), standing("b", 2, "9M"));
+        for (text, expected) in [
+            (
+                format!("{ETH0}bandwith = 1"),
+                "line 4: unknown key `bandwith`: did you mean `bandwidth`?",
+            ),
+            (format!("{ETH0}{ETH0}"), "named twice"),
+            (format!("{ETH0}guaranteed.min-share = 96"), "minimum shares"),
+            (format!("{ETH0}guaranteed.max-share = 101"), "from 0 to 100"),
+            (format!("{ETH0}guaranteed.max-share = nan"), "from 0 to 100"),
+            (
+                format!("{ETH0}best-effort.max-share = 1"),
+                "above its max-share",
+            ),
+            (format!("{ETH0}delay = \"1ms\""), "the least for this link"),
+            (format!("{ETH0}{one}{one}"), "named twice"),
+            (
+                format!("{ETH0}{one}{other}"),
+                "reservation \"b\": not enough bandwidth",
+            ),
+            (
+                format!("{ETH0}{one}interface = \"eth1\""),
+                "no [[interface]]",
+            ),
+            ("version = 2".into(), "a later release"),
+            ("metrics = \"0.0.0.0:9\"".into(), "loopback only"),
+        ] {
+            assert!(fault(&text).contains(expected), "{}", fault(&text));
+        }
+    }
+}

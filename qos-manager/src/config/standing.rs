@@ -1,0 +1,95 @@
+//! Reservations that the config file holds.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use intserv::{Bytes, Endpoint, Flow, Flowspec, Protocol, Rate, Service, Spec};
+use serde::{Deserialize, Serialize};
+
+use super::InterfaceConfig;
+use crate::admission::Ledger;
+
+/// A `[[reservation]]` table. Its keys are the flags of `qos reserve`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Standing {
+    pub name: String,
+    pub interface: Option<String>,
+    proto: Protocol,
+    #[serde(default)]
+    to: Endpoint,
+    #[serde(default)]
+    from: Endpoint,
+    service: Option<Service>,
+    rate: Rate,
+    burst: Option<Bytes>,
+    peak: Option<Rate>,
+    min_packet: Option<u32>,
+    max_packet: Option<u32>,
+}
+
+impl Standing {
+    pub fn flow(&self) -> Flow {
+        Flow {
+            protocol: self.proto,
+            from: self.from,
+            to: self.to,
+        }
+    }
+
+    pub fn flowspec(&self) -> Flowspec {
+        let spec = Spec {
+            rate: self.rate,
+            burst: self.burst,
+            peak: self.peak,
+            min_packet: self.min_packet,
+            max_packet: self.max_packet,
+        };
+        Flowspec::new(self.service.unwrap_or(Service::Guaranteed), spec.into())
+    }
+
+    /// The interface that it will be on, if that is known without the routes.
+    fn place<'a>(&self, all: &'a [InterfaceConfig]) -> Result<Option<&'a InterfaceConfig>, String> {
+        match (&self.interface, all) {
+            (Some(name), _) => match all.iter().find(|interface| interface.name == *name) {
+                None => Err(format!("there is no [[interface]] called {name:?}")),
+                found => Ok(found),
+            },
+            (None, []) => Err("there is no [[interface]] for it".into()),
+            (None, [only]) => Ok(Some(only)),
+            (None, _) if self.to.address.is_some() => Ok(None),
+            (None, _) => Err("give it an interface, or an address in `to`".into()),
+        }
+    }
+}
+
+/// Checks each reservation, and that those whose interface is known fit on it together.
+pub fn check_all(all: &[Standing], interfaces: &[InterfaceConfig]) -> Result<(), String> {
+    let (mut names, mut flows) = (BTreeSet::new(), BTreeSet::new());
+    let mut ledgers = BTreeMap::new();
+    for interface in interfaces {
+        ledgers.insert(&interface.name, Ledger::new(interface.assumed_model()?));
+    }
+    for standing in all {
+        let mut check = || -> Result<(), String> {
+            qos_daemon::check_name(&standing.name)?;
+            if !names.insert(&standing.name) {
+                return Err("it is named twice".into());
+            }
+            standing.flow().validate().map_err(|e| e.to_string())?;
+            standing.flowspec().validate().map_err(|e| e.to_string())?;
+            let interface = standing.place(interfaces)?.map(|interface| &interface.name);
+            if !flows.insert((interface, standing.flow())) {
+                return Err("another reservation has the same flow".into());
+            }
+            if let Some(ledger) = interface.and_then(|name| ledgers.get_mut(name)) {
+                let grant = ledger.quote(standing.flowspec());
+                ledger
+                    .admit(&grant, None)
+                    .map_err(|refusal| refusal.message)?;
+            }
+            Ok(())
+        };
+        check().map_err(|fault| format!("reservation {:?}: {fault}", standing.name))?;
+    }
+    Ok(())
+}

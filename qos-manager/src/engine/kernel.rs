@@ -1,0 +1,252 @@
+//! The kernel engine: a shaped HTB class for each session, set up by netlink.
+
+mod filters;
+mod keys;
+mod tree;
+
+use std::collections::HashMap;
+
+use anyhow::{Context, Result, bail};
+use filters::Filters;
+use intserv::Service;
+use qos_netlink::{
+    Link, Netlink,
+    tc::{Qdisc, Stats, TcHandle, handle},
+};
+use qos_proto::v1::Counters;
+use tree::{BEST_EFFORT, CONTROL, HTB, LINK, ROOT};
+
+use super::{Engine, Report, Session, Slot};
+use crate::admission::LinkModel;
+
+/// How many calls of `tend` a removed session's packets have to leave.
+const DRAIN_TICKS: u8 = 2;
+
+pub struct Kernel {
+    netlink: Netlink,
+    index: u32,
+    model: LinkModel,
+    filters: Filters,
+    fq_codel: bool,
+    sessions: HashMap<Slot, Session>,
+    /// Removed sessions that still hold packets, and the ticks that each has left.
+    draining: HashMap<Slot, u8>,
+    /// What removed sessions had counted, in Q1 and in Q2.
+    retired: [Counters; 2],
+}
+
+/// Removes what a killed manager left on `link`, and fails if somebody else has a qdisc there.
+pub fn clear(link: &Link, replace: bool) -> Result<()> {
+    let mut netlink = Netlink::open()?;
+    let mut qdiscs = netlink.qdiscs(link.index)?;
+    qdiscs.retain(|qdisc| qdisc.handle.major != 0 && qdisc.parent != TcHandle::INGRESS);
+    qdiscs.sort_by_key(|qdisc| qdisc.parent != TcHandle::ROOT);
+    let Some(top) = qdiscs.first() else {
+        return Ok(());
+    };
+    if !(replace || top.handle == ROOT && top.kind == "tbf") {
+        let name = &link.name;
+        bail!(
+            "{name} has somebody else's qdisc ({} {:x}:): remove it with `tc qdisc del dev {name} \
+             root`, or allow that with --replace-qdisc (`replace-qdisc = true` in the config)",
+            top.kind,
+            top.handle.major
+        );
+    }
+    let removed = netlink.delete_qdisc(link.index, top.parent, top.handle);
+    removed.with_context(|| format!("cannot remove the {} qdisc of {}", top.kind, link.name))
+}
+
+fn counters(stats: Stats) -> Counters {
+    Counters {
+        sent_packets: stats.packets,
+        sent_bytes: stats.bytes,
+        dropped_packets: stats.drops.into(),
+        backlog_packets: stats.backlog_packets.into(),
+        backlog_bytes: stats.backlog_bytes.into(),
+        ..Counters::default()
+    }
+}
+
+fn add_up(total: &mut Counters, part: Counters) {
+    total.sent_packets += part.sent_packets;
+    total.sent_bytes += part.sent_bytes;
+    total.dropped_packets += part.dropped_packets;
+    total.backlog_packets += part.backlog_packets;
+    total.backlog_bytes += part.backlog_bytes;
+}
+
+impl Kernel {
+    pub fn start(link: &Link, model: &LinkModel) -> Result<Self> {
+        let mut engine = Self {
+            netlink: Netlink::open()?,
+            index: link.index,
+            model: model.clone(),
+            filters: Filters::new(link.index),
+            fq_codel: false,
+            sessions: HashMap::new(),
+            draining: HashMap::new(),
+            retired: Default::default(),
+        };
+        engine.install().with_context(|| {
+            format!(
+                "cannot set up the qdiscs of {}; the kernel needs sch_tbf, sch_htb and cls_u32",
+                link.name
+            )
+        })?;
+        Ok(engine)
+    }
+
+    fn install(&mut self) -> Result<()> {
+        let index = self.index;
+        let htb = Qdisc::Htb {
+            default: BEST_EFFORT.minor,
+        };
+        (self.netlink).add_qdisc(index, TcHandle::ROOT, ROOT, &tree::root(&self.model))?;
+        (self.netlink).add_qdisc(index, handle(ROOT.major, 1), HTB, &htb)?;
+        self.set_fixed_classes()?;
+        let [control, best_effort] = [CONTROL, BEST_EFFORT].map(tree::leaf_handle);
+        (self.netlink).add_qdisc(index, CONTROL, control, &tree::CONTROL_QUEUE)?;
+        self.fq_codel = (self.netlink)
+            .add_qdisc(index, BEST_EFFORT, best_effort, &Qdisc::FqCodel)
+            .is_ok();
+        if !self.fq_codel {
+            let fifo = tree::short_fifo(&self.model);
+            self.netlink
+                .add_qdisc(index, BEST_EFFORT, best_effort, &fifo)?;
+        }
+
+        Ok(self.filters.install(&mut self.netlink)?)
+    }
+
+    fn set_fixed_classes(&mut self) -> Result<()> {
+        for (parent, class, settings) in tree::fixed_classes(&self.model) {
+            self.netlink
+                .set_class(self.index, parent, class, &settings)?;
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, session: &Session, exists: bool) -> Result<()> {
+        let (index, class) = (self.index, tree::class(session.slot));
+        let queue = tree::session_queue(&self.model, session);
+        let settings = tree::session_class(&self.model, session);
+        self.netlink.set_class(index, LINK, class, &settings)?;
+        if exists {
+            self.netlink.change_qdisc(index, class, &queue)?;
+        } else {
+            (self.netlink).add_qdisc(index, class, tree::leaf_handle(class), &queue)?;
+        }
+        self.filters.set(&mut self.netlink, class, &session.flows)
+    }
+
+    fn stats(&mut self, class: TcHandle) -> Option<Stats> {
+        self.netlink.class_stats(self.index, class).ok()
+    }
+
+    fn delete_class(&mut self, slot: Slot) {
+        if let Err(error) = self.netlink.delete_class(self.index, tree::class(slot)) {
+            tracing::debug!(%error, "cannot remove a class");
+        }
+    }
+}
+
+impl Engine for Kernel {
+    fn set(&mut self, session: &Session) -> Result<()> {
+        let slot = session.slot;
+        let old = self.sessions.get(&slot).cloned();
+        let exists = self.draining.remove(&slot).is_some() || old.is_some();
+        if let Err(error) = self.apply(session, exists) {
+            match old {
+                Some(old) => self.apply(&old, true)?,
+                None => self.delete_class(slot),
+            }
+            return Err(error);
+        }
+        self.sessions.insert(slot, session.clone());
+        Ok(())
+    }
+
+    fn remove(&mut self, slot: Slot) {
+        let Some(session) = self.sessions.remove(&slot) else {
+            return;
+        };
+        let class = tree::class(slot);
+        if let Err(error) = self.filters.set(&mut self.netlink, class, &[]) {
+            tracing::debug!(%error, "cannot remove a filter");
+        }
+        let stats = self.stats(class).unwrap_or_default();
+        let sent = Stats {
+            backlog_packets: 0,
+            backlog_bytes: 0,
+            ..stats
+        };
+        let service = session.grant.flowspec.service();
+        add_up(&mut self.retired[service as usize], counters(sent));
+        let demoted = tree::draining_class(&self.model);
+        if stats.backlog_packets > 0
+            && self
+                .netlink
+                .set_class(self.index, LINK, class, &demoted)
+                .is_ok()
+        {
+            self.draining.insert(slot, DRAIN_TICKS);
+        } else {
+            self.delete_class(slot);
+        }
+    }
+
+    fn retune(&mut self, model: &LinkModel) -> Result<()> {
+        self.model = model.clone();
+        (self.netlink).change_qdisc(self.index, TcHandle::ROOT, &tree::root(model))?;
+        if !self.fq_codel {
+            (self.netlink).change_qdisc(self.index, BEST_EFFORT, &tree::short_fifo(model))?;
+        }
+        self.set_fixed_classes()
+    }
+
+    fn tend(&mut self) -> Result<()> {
+        for (slot, ticks) in std::mem::take(&mut self.draining) {
+            let backlog = self
+                .stats(tree::class(slot))
+                .map_or(0, |s| s.backlog_packets);
+            if ticks > 0 && backlog > 0 {
+                self.draining.insert(slot, ticks - 1);
+            } else {
+                self.delete_class(slot);
+            }
+        }
+        self.stats(LINK).map(drop).context("its qdisc was removed")
+    }
+
+    fn counters(&mut self, slot: Slot) -> Option<Counters> {
+        self.stats(tree::class(slot)).map(counters)
+    }
+
+    fn report(&mut self) -> Report {
+        let [q1, q2] = self.retired;
+        let mut queues = [Counters::default(), q1, q2, Counters::default()];
+        for class in self.netlink.classes(self.index, HTB).unwrap_or_default() {
+            let session = self.sessions.get(&Slot(class.handle.minor));
+            let queue = match session.map(|session| session.grant.flowspec.service()) {
+                Some(Service::Guaranteed) => 1,
+                Some(Service::ControlledLoad) => 2,
+                None if class.handle == CONTROL => 0,
+                None if class.handle == BEST_EFFORT => 3,
+                None => continue,
+            };
+            add_up(&mut queues[queue], counters(class.stats));
+        }
+        Report {
+            queues,
+            intake_drops: None,
+        }
+    }
+}
+
+impl Drop for Kernel {
+    fn drop(&mut self) {
+        // It fails when the interface has gone, or the root is no longer ours.
+        let _ = self.netlink.delete_qdisc(self.index, TcHandle::ROOT, ROOT);
+    }
+}

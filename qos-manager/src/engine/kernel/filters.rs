@@ -1,0 +1,176 @@
+//! Hashed u32 filters. For each family, a packet is tried against:
+//!
+//! 1. control traffic;
+//! 2. a table hashed on the destination address, each bucket of which has a table hashed on the
+//!    destination port, and then the flows with no such port;
+//! 3. a table on the destination port, one on the source port, and a list of the rest.
+//!
+//! That order, and the order within a bucket, is the order of [`Flow::specificity`].
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use anyhow::{Context, Result};
+use intserv::Flow;
+use qos_netlink::{
+    Netlink,
+    tc::{FilterList, TcHandle, U32},
+};
+
+use super::{
+    keys::{Family, words},
+    tree::{CONTROL, HTB},
+};
+
+/// The nodes that a bucket has for flows of one specificity.
+const TIER: u32 = 1000;
+const BY_ADDRESS: u32 = 0;
+const BY_DESTINATION_PORT: u32 = 1;
+const BY_SOURCE_PORT: u32 = 2;
+const REST: u32 = 3;
+/// The first of the 256 tables that hang from `BY_ADDRESS`.
+const BY_BOTH: u32 = 4;
+
+type Nodes = Vec<(Family, u32)>;
+
+pub struct Filters {
+    index: u32,
+    /// The tables made on demand. They stay: there are 512 at most.
+    tables: HashSet<u32>,
+    used: BTreeSet<u32>,
+    flows: HashMap<u16, HashMap<Flow, Nodes>>,
+}
+
+fn table(family: Family, number: u32) -> u32 {
+    (1 + family as u32 * 0x200 + number) << 20
+}
+
+impl Filters {
+    pub fn new(index: u32) -> Self {
+        Self {
+            index,
+            tables: HashSet::new(),
+            used: BTreeSet::new(),
+            flows: HashMap::new(),
+        }
+    }
+
+    fn list(&self, family: Option<Family>) -> FilterList {
+        let (priority, protocol) = match family {
+            Some(Family::V4) => (1, libc::ETH_P_IP),
+            Some(Family::V6) => (2, libc::ETH_P_IPV6),
+            None => (3, libc::ETH_P_ARP),
+        };
+        FilterList {
+            index: self.index,
+            parent: HTB,
+            priority,
+            protocol: protocol as u16,
+        }
+    }
+
+    /// Adds the control filters and the fixed tables.
+    pub fn install(&self, netlink: &mut Netlink) -> qos_netlink::Result<()> {
+        for family in Family::BOTH {
+            let list = self.list(Some(family));
+            for (node, keys) in (1..).zip(family.control()) {
+                netlink.add_u32(&list, node, U32::Classify(&keys, CONTROL))?;
+            }
+            let ports = family.ports();
+            for (number, offset, mask) in [
+                (BY_ADDRESS, ports - 4, 0xff),
+                (BY_DESTINATION_PORT, ports, 0xff),
+                (BY_SOURCE_PORT, ports, 0x00ff_0000),
+                (REST, 0, 0),
+            ] {
+                let table = table(family, number);
+                netlink.add_u32(&list, table, U32::Table)?;
+                netlink.add_u32(
+                    &list,
+                    0x100 + number,
+                    U32::Link {
+                        table,
+                        offset,
+                        mask,
+                    },
+                )?;
+            }
+        }
+        netlink.add_u32(&self.list(None), 1, U32::Classify(&[], CONTROL))
+    }
+
+    /// Makes `flows` the flows of `class`. A failure leaves them as they were.
+    pub fn set(&mut self, netlink: &mut Netlink, class: TcHandle, flows: &[Flow]) -> Result<()> {
+        let mut all = self.flows.remove(&class.minor).unwrap_or_default();
+        let before: Vec<Flow> = all.keys().copied().collect();
+        let added = flows
+            .iter()
+            .filter(|flow| !before.contains(flow))
+            .try_for_each(|flow| {
+                let nodes = all.entry(*flow).or_default();
+                for family in Family::BOTH
+                    .into_iter()
+                    .filter(|family| family.carries(flow))
+                {
+                    nodes.push((family, self.add(netlink, family, flow, class)?));
+                }
+                Ok(())
+            });
+        let kept = if added.is_ok() { flows } else { &before };
+        let mut removed = Ok(());
+        for (family, node) in all
+            .extract_if(|flow, _| !kept.contains(flow))
+            .flat_map(|f| f.1)
+        {
+            self.used.remove(&node);
+            removed = removed.and(netlink.delete_u32(&self.list(Some(family)), node));
+        }
+        if !all.is_empty() {
+            self.flows.insert(class.minor, all);
+        }
+        added.and(removed.map_err(Into::into))
+    }
+
+    fn add(
+        &mut self,
+        netlink: &mut Netlink,
+        family: Family,
+        flow: &Flow,
+        class: TcHandle,
+    ) -> Result<u32> {
+        let first =
+            self.bucket(netlink, family, flow)? + 2 + TIER * u32::from(!flow.specificity() & 3);
+        let node = (first..first + TIER).find(|node| !self.used.contains(node));
+        let node = node.with_context(|| format!("{TIER} flows like {flow} are the limit"))?;
+        let keys = family.keys(flow);
+        netlink.add_u32(&self.list(Some(family)), node, U32::Classify(&keys, class))?;
+        self.used.insert(node);
+        Ok(node)
+    }
+
+    /// The handle of the bucket that `flow` belongs in.
+    fn bucket(&mut self, netlink: &mut Netlink, family: Family, flow: &Flow) -> Result<u32> {
+        let at = |number, key: u32| table(family, number) | (key & 0xff) << 12;
+        let address = flow.to.address.and_then(|address| words(address).pop());
+        Ok(match (address, flow.to.port, flow.from.port) {
+            (Some(address), Some(port), _) => {
+                let number = BY_BOTH + (address & 0xff);
+                let (list, table) = (self.list(Some(family)), table(family, number));
+                if !self.tables.contains(&table) {
+                    let link = U32::Link {
+                        table,
+                        offset: family.ports(),
+                        mask: 0xff,
+                    };
+                    netlink.add_u32(&list, table, U32::Table)?;
+                    netlink.add_u32(&list, at(BY_ADDRESS, address) + 1, link)?;
+                    self.tables.insert(table);
+                }
+                at(number, port.into())
+            }
+            (Some(address), None, _) => at(BY_ADDRESS, address),
+            (None, Some(port), _) => at(BY_DESTINATION_PORT, port.into()),
+            (None, None, Some(port)) => at(BY_SOURCE_PORT, port.into()),
+            (None, None, None) => at(REST, 0),
+        })
+    }
+}

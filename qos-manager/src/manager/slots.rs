@@ -1,0 +1,83 @@
+//! Handing out slots.
+//!
+//! A socket keeps its tag after its reservation has ended, and nothing can take that back. So a
+//! slot that an ordinary user has had goes to nobody else, and privileged callers' slots go round,
+//! so that each returns as late as it can.
+
+use std::{
+    collections::{HashMap, HashSet},
+    hash::{BuildHasher, RandomState},
+    ops::Range,
+};
+
+use crate::engine::Slot;
+
+const PRIVILEGED: Range<u16> = Slot::ALL.start..0xc000;
+const ORDINARY: Range<u16> = PRIVILEGED.end..Slot::ALL.end;
+
+pub struct Slots {
+    used: HashSet<Slot>,
+    users: HashMap<Slot, u32>,
+    next: usize,
+}
+
+fn from(range: Range<u16>, start: usize) -> impl Iterator<Item = Slot> {
+    range
+        .clone()
+        .cycle()
+        .skip(start % range.len())
+        .take(range.len())
+        .map(Slot)
+}
+
+impl Slots {
+    /// Starts anywhere, since sockets may still have the tags of the last manager.
+    pub fn new() -> Self {
+        let next = RandomState::new().hash_one(()) as usize % PRIVILEGED.len();
+        Self {
+            used: HashSet::new(),
+            users: HashMap::new(),
+            next,
+        }
+    }
+
+    /// A free slot for an ordinary `user`, or for a privileged caller.
+    pub fn find(&self, user: Option<u32>) -> Option<Slot> {
+        let free = |slot: &Slot| {
+            !self.used.contains(slot) && self.users.get(slot).is_none_or(|&had| Some(had) == user)
+        };
+        match user {
+            // The same user starts at the same place in each run.
+            Some(uid) => from(ORDINARY, uid as usize * 97).find(free),
+            None => from(PRIVILEGED, self.next).find(free),
+        }
+    }
+
+    pub fn take(&mut self, slot: Slot, user: Option<u32>) {
+        self.used.insert(slot);
+        match user {
+            Some(uid) => self.users.extend([(slot, uid)]),
+            None => self.next = usize::from(slot.0 + 1 - PRIVILEGED.start),
+        }
+    }
+
+    pub fn free(&mut self, slot: Slot) {
+        self.used.remove(&slot);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slot_that_a_user_has_had_stays_theirs() {
+        let (mut slots, twin) = (Slots::new(), 1000 + ORDINARY.len() as u32);
+        let slot = slots.find(Some(1000)).unwrap();
+        assert_eq!(slots.find(Some(twin)), Some(slot));
+        slots.take(slot, Some(1000));
+        slots.free(slot);
+        assert_ne!(slots.find(Some(twin)), Some(slot));
+        assert_eq!(slots.find(Some(1000)), Some(slot));
+    }
+}

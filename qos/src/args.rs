@@ -1,0 +1,153 @@
+//! FLOW and SPEC, which several commands take.
+
+use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use intserv::{Bytes, Endpoint, Flow, Flowspec, Protocol, Rate, Rspec, Service, Spec, Tspec};
+
+use crate::exit::usage;
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Flow")]
+pub struct FlowArgs {
+    /// udp, tcp, or a protocol number
+    #[arg(long, value_name = "PROTO")]
+    proto: Option<Protocol>,
+    /// Where the packets go; leave out the address or the port for any
+    #[arg(long, value_name = "ADDR:PORT", requires = "proto")]
+    to: Option<Endpoint>,
+    /// Where they come from
+    #[arg(long, value_name = "ADDR:PORT", requires = "proto")]
+    from: Option<Endpoint>,
+}
+
+impl FlowArgs {
+    pub fn flow(&self) -> Result<Option<Flow>> {
+        let (from, to) = (self.from.unwrap_or_default(), self.to.unwrap_or_default());
+        let flow = self.proto.map(|protocol| Flow { protocol, from, to });
+        flow.as_ref()
+            .map_or(Ok(()), Flow::validate)
+            .map_err(usage)?;
+        Ok(flow)
+    }
+}
+
+pub fn service() -> impl TypedValueParser<Value = Service> {
+    PossibleValuesParser::new(["guaranteed", "controlled-load"]).try_map(|text| text.parse())
+}
+
+fn packet(text: &str) -> Result<u32, String> {
+    let size: Bytes = text.parse().map_err(|error| format!("{error}"))?;
+    u16::try_from(size.get())
+        .map(u32::from)
+        .map_err(|_| "a datagram has 65535 bytes at most".into())
+}
+
+/// The parts of a Tspec beside its rate.
+#[derive(Debug, Clone, Copy, clap::Args)]
+pub struct BucketArgs {
+    /// What may be sent at once [default: 100 ms of the rate, from two packets to 1 MiB]
+    #[arg(
+        long,
+        value_name = "SIZE",
+        requires = "rate",
+        allow_hyphen_values = true
+    )]
+    burst: Option<Bytes>,
+    /// The highest rate within a burst [default: no limit]
+    #[arg(
+        long,
+        value_name = "RATE",
+        requires = "rate",
+        allow_hyphen_values = true
+    )]
+    peak: Option<Rate>,
+    /// A smaller datagram counts as this size [default: 64]
+    #[arg(long, value_name = "SIZE", requires = "rate", value_parser = packet)]
+    min_packet: Option<u32>,
+    /// The largest datagram [default: 1500]
+    #[arg(long, value_name = "SIZE", requires = "rate", value_parser = packet)]
+    max_packet: Option<u32>,
+}
+
+impl BucketArgs {
+    pub fn tspec(self, rate: Rate) -> Result<Tspec> {
+        let Self {
+            burst,
+            peak,
+            min_packet,
+            max_packet,
+        } = self;
+        let tspec = Tspec::from(Spec {
+            rate,
+            burst,
+            peak,
+            min_packet,
+            max_packet,
+        });
+        tspec.validate().map(|()| tspec).map_err(usage)
+    }
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Reservation")]
+pub struct SpecArgs {
+    /// The rate, counting IP datagrams: 5mbit, 5M, 5Mbit/s or 625kB/s
+    #[arg(long, value_name = "RATE", allow_hyphen_values = true)]
+    rate: Rate,
+    /// Guaranteed has a delay bound and holds traffic to the rate; controlled-load lets excess
+    /// through as best effort
+    #[arg(long, default_value = "guaranteed", value_parser = service())]
+    service: Service,
+    #[command(flatten)]
+    bucket: BucketArgs,
+    /// Guaranteed service: serve at this rate, above --rate, for a lower delay bound
+    #[arg(
+        long,
+        value_name = "RATE",
+        allow_hyphen_values = true,
+        conflicts_with = "rsvp"
+    )]
+    reserved_rate: Option<Rate>,
+}
+
+impl SpecArgs {
+    pub fn flowspec(&self) -> Result<Flowspec> {
+        let flowspec = match (
+            Flowspec::new(self.service, self.bucket.tspec(self.rate)?),
+            self.reserved_rate,
+        ) {
+            (Flowspec::Guaranteed(tspec, rspec), Some(rate)) => {
+                Flowspec::Guaranteed(tspec, Rspec { rate, ..rspec })
+            }
+            (_, Some(_)) => return Err(usage("--reserved-rate is for guaranteed service")),
+            (flowspec, None) => flowspec,
+        };
+        flowspec.validate().map(|()| flowspec).map_err(usage)
+    }
+}
+
+/// Where and how a reservation is made.
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Options")]
+pub struct PlaceArgs {
+    /// Reserve on every hop to the receiver, which must answer, as `qos accept` does
+    #[arg(long)]
+    pub rsvp: bool,
+    /// The interface [default: as routed, or the only managed one]
+    #[arg(long, value_name = "IF")]
+    pub interface: Option<String>,
+    /// A label for `qos status`
+    #[arg(long, conflicts_with = "rsvp")]
+    name: Option<String>,
+    /// With --rsvp: how long the receiver has to answer
+    #[arg(long, value_name = "DURATION", requires = "rsvp", value_parser = intserv::duration::parse)]
+    pub timeout: Option<std::time::Duration>,
+}
+
+impl PlaceArgs {
+    pub fn request(&self, flowspec: Flowspec, default_name: &str) -> libqos::Request {
+        let request =
+            libqos::Request::new(flowspec).name(self.name.as_deref().unwrap_or(default_name));
+        request.interface(self.interface.clone().unwrap_or_default())
+    }
+}

@@ -1,0 +1,5 @@
+//! The `qos-manager` program.
+
+fn main() -> std::process::ExitCode {
+    qos_manager::main(clap::Parser::parse())
+}

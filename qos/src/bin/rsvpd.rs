@@ -1,0 +1,5 @@
+//! The `rsvpd` program.
+
+fn main() -> std::process::ExitCode {
+    rsvpd::main(clap::Parser::parse())
+}

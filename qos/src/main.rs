@@ -1,0 +1,64 @@
+//! The `qos` command.
+
+/// As `println!`, but a reader that has gone is no error.
+macro_rules! say {
+    ($($words:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($words)*);
+    }};
+}
+
+/// The same on standard error, with the program's name in front.
+macro_rules! tell {
+    ($($words:tt)*) => {{
+        use std::io::Write;
+        let _ = std::io::stderr().write_all(format!("qos: {}\n", format_args!($($words)*)).as_bytes());
+    }};
+}
+
+mod accept;
+mod args;
+mod check;
+mod demo;
+mod exit;
+mod lab;
+mod reserve;
+mod run;
+mod status;
+mod table;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Reserve bandwidth and a delay bound, or learn why not
+///
+/// Exit status: 0 success, 1 failure, 2 usage, 3 refused by admission control.
+#[derive(Debug, Parser)]
+#[command(name = "qos", version)]
+enum Command {
+    Demo(demo::Args),
+    Run(run::Args),
+    Reserve(reserve::Args),
+    Accept(accept::Args),
+    Status(status::Args),
+    Check(check::Args),
+    /// The daemons, so that a lab needs only this program.
+    #[command(hide = true)]
+    Manager(qos_manager::Args),
+    #[command(hide = true)]
+    Rsvpd(rsvpd::Args),
+}
+
+fn main() -> ExitCode {
+    exit::report(match Command::parse() {
+        Command::Demo(args) => demo::main(&args),
+        Command::Run(args) => run::main(&args),
+        Command::Reserve(args) => reserve::main(&args),
+        Command::Accept(args) => accept::main(&args),
+        Command::Status(args) => status::main(&args),
+        Command::Check(args) => check::main(&args),
+        Command::Manager(args) => return qos_manager::main(args),
+        Command::Rsvpd(args) => return rsvpd::main(args),
+    })
+}

@@ -1,0 +1,144 @@
+//! `qos reserve`.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use intserv::{Flow, Flowspec, duration};
+use libqos::{
+    Event, Grant,
+    rsvp::{self, EventKind, Session},
+};
+use tokio::time::{Instant, timeout_at};
+
+use crate::{
+    args::{FlowArgs, PlaceArgs, SpecArgs},
+    exit::{Exit, REFUSED, until_stopped, usage},
+};
+
+/// Hold a reservation for a flow until stopped
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    flow: FlowArgs,
+    #[command(flatten)]
+    spec: SpecArgs,
+    #[command(flatten)]
+    place: PlaceArgs,
+}
+
+pub fn main(args: &Args) -> Result<()> {
+    let flow = args
+        .flow
+        .flow()?
+        .ok_or_else(|| usage("name the flow, as in --proto udp --to 192.0.2.9:5004"))?;
+    let flowspec = args.spec.flowspec()?;
+    until_stopped(async {
+        if args.place.rsvp {
+            let session = signal(flow, flowspec, args.place.interface.as_deref())?;
+            say!(
+                "{}",
+                describe_rsvp(
+                    flow,
+                    &first_answer(&session, flow, args.place.timeout).await?
+                )
+            );
+            loop {
+                say!("{}", describe_rsvp(flow, &session.events().next().await));
+            }
+        }
+        let reservation = args.place.request(flowspec, "").flow(flow).reserve()?;
+        say!("{} for {flow}", describe_grant(&reservation.grant()));
+        loop {
+            match reservation.events().next().await {
+                Event::Ended(why) => bail!("the reservation has ended: {why}"),
+                event => say!("{}", describe(&event)),
+            }
+        }
+    })
+}
+
+pub fn describe_grant(grant: &Grant) -> String {
+    let bound = grant
+        .delay_bound
+        .map(|bound| format!(", delay bound {}", duration::show(bound)));
+    format!(
+        "reserved {} on {} (handle {}{})",
+        grant.flowspec,
+        grant.interface,
+        grant.handle,
+        bound.unwrap_or_default()
+    )
+}
+
+pub fn describe(event: &Event) -> String {
+    match event {
+        Event::Changed(grant) => format!("changed: {}", describe_grant(grant)),
+        Event::Resumed(grant) => format!("in force again: {}", describe_grant(grant)),
+        Event::Suspended(why) => {
+            format!("the reservation is lost for now, and traffic is best effort: {why}")
+        }
+        Event::Ended(why) => {
+            format!("the reservation has ended, and traffic is best effort: {why}")
+        }
+        other => format!("{other:?}"),
+    }
+}
+
+pub fn describe_rsvp(flow: Flow, event: &rsvp::Event) -> String {
+    match (event.kind, event.flowspec) {
+        (EventKind::Reserved, Some(flowspec)) => {
+            format!("reserved {flowspec} on every hop for {flow}")
+        }
+        (EventKind::Unreserved, _) => {
+            format!("the reservation for {flow} is lost, until the receiver's request is back")
+        }
+        (EventKind::Disconnected, _) => format!(
+            "the reservation for {flow} is lost for now: {}",
+            event.message
+        ),
+        (EventKind::Refused, _) => format!("refused for {flow}: {}", event.message),
+        _ => format!("no reservation for {flow}: {}", event.message),
+    }
+}
+
+/// Starts to send Path messages for `flow`.
+pub fn signal(flow: Flow, flowspec: Flowspec, interface: Option<&str>) -> Result<Session> {
+    if flow.to.address.is_none() {
+        return Err(usage(
+            "--rsvp needs the receiver's address and port in --to",
+        ));
+    }
+    let session = Session::open(flow.protocol, flow.to, interface)?;
+    session.sender(flow.from, flowspec)?;
+    Ok(session)
+}
+
+/// Waits until a sender's reservation is in place.
+pub async fn first_answer(
+    session: &Session,
+    flow: Flow,
+    limit: Option<Duration>,
+) -> Result<rsvp::Event> {
+    let accept = format!(
+        "run `qos accept --proto {} --port {}` on the receiver",
+        flow.protocol,
+        flow.to.port.unwrap_or(0)
+    );
+    let (start, limit) = (
+        Instant::now(),
+        limit.unwrap_or(Duration::from_secs(u32::MAX.into())),
+    );
+    let mut hint = Some(Duration::from_secs(2)).filter(|&hint| hint < limit);
+    loop {
+        match timeout_at(start + hint.unwrap_or(limit), session.events().next()).await {
+            Ok(event) => match event.kind {
+                EventKind::Reserved => return Ok(event),
+                EventKind::Refused => bail!(Exit(REFUSED, event.message)),
+                EventKind::Error | EventKind::Disconnected => bail!(event.message),
+                _ => {}
+            },
+            Err(_) if hint.take().is_some() => tell!("waiting for an answer: {accept}"),
+            Err(_) => bail!("no answer in {}: {accept}", duration::show(limit)),
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! `qos run`.
+//!
+//! The engine needs to know a program's packets. Where it can, this puts the program in a cgroup
+//! whose packets the manager tags. Elsewhere, and for RSVP, it finds the program's sockets: the
+//! shim shows each one, and a scan finds those of programs that bypass the C library.
+
+mod cgroup;
+mod child;
+mod cover;
+mod scan;
+mod server;
+mod shim;
+
+use std::{
+    ffi::OsString,
+    os::fd::AsFd,
+    path::Path,
+    sync::{Arc, Mutex, PoisonError},
+};
+
+use anyhow::Result;
+use child::Child;
+use cover::Cover;
+use libqos::Shaping;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use crate::args::{FlowArgs, PlaceArgs, SpecArgs};
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+enum Level {
+    /// The program's send waits
+    Session,
+    /// The packet waits in the engine
+    Packet,
+}
+
+/// Run a program, and its children, under one reservation
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    flow: FlowArgs,
+    #[command(flatten)]
+    spec: SpecArgs,
+    #[command(flatten)]
+    place: PlaceArgs,
+    /// Where traffic that is ahead of its rate waits [default: session if guaranteed, else packet]
+    #[arg(long)]
+    shaping: Option<Level>,
+    /// Say nothing unless something goes wrong
+    #[arg(long, short)]
+    quiet: bool,
+    /// The program and its arguments
+    #[arg(
+        required = true,
+        trailing_var_arg = true,
+        value_name = "PROGRAM",
+        help_heading = "Arguments"
+    )]
+    program: Vec<OsString>,
+}
+
+impl Args {
+    /// The program's name, as far as it can be a label.
+    fn label(&self) -> String {
+        let name = Path::new(&self.program[0])
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy();
+        name.chars()
+            .filter(char::is_ascii_graphic)
+            .take(64)
+            .collect()
+    }
+}
+
+pub fn main(args: &Args) -> Result<()> {
+    let (filter, flowspec) = (args.flow.flow()?, args.spec.flowspec()?);
+    let shaping = match args.shaping {
+        Some(Level::Session) => Shaping::Session,
+        Some(Level::Packet) => Shaping::Packet,
+        None => Shaping::default_for(flowspec.service()),
+    };
+    let server = server::Server::bind(shaping, filter)?;
+    let ticket = server.ticket.clone();
+    let cover = Cover::start(args, flowspec, ticket.clone())?;
+    let shim = shim::Shim::install()?;
+    let mut child = Child::spawn(&args.program, &shim, &ticket, cover.cgroup())?;
+    let cover = Arc::new(Mutex::new(Some(cover)));
+    server.start(cover.clone())?;
+    let lock = || cover.lock().unwrap_or_else(PoisonError::into_inner);
+    let events = lock().as_ref().and_then(Cover::reservation);
+    let status = loop {
+        if let Some(status) = child.tend()? {
+            break status;
+        }
+        let again = lock().as_mut().and_then(Cover::tend);
+        let sources = [child.as_fd()]
+            .into_iter()
+            .chain(events.iter().map(|one| one.events().as_fd()));
+        let mut fds: Vec<_> = sources
+            .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
+            .collect();
+        let _ = poll(
+            &mut fds,
+            again
+                .and_then(|time| time.try_into().ok())
+                .unwrap_or(PollTimeout::NONE),
+        );
+    };
+    drop(events);
+    if let Some(cover) = lock().take() {
+        cover.finish();
+    }
+    child::exit_as(status)
+}

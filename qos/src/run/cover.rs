@@ -1,0 +1,362 @@
+//! The reservations that cover a program, and getting its packets under them.
+
+use std::{
+    collections::{HashMap, HashSet},
+    fs::File,
+    io::ErrorKind,
+    net::SocketAddr,
+    os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use intserv::{Flow, Flowspec};
+use libqos::{
+    Event, Reservation,
+    rsvp::{EventKind, Session},
+};
+use qos_proto::runtime_dir;
+use qos_shape::{
+    Mapping,
+    attach::{Op, ask_manager},
+    run::Ticket,
+    sys::{self, Description},
+};
+
+use super::{Args, cgroup::Cgroup, scan};
+use crate::{
+    exit::block_on,
+    reserve::{describe, describe_grant, describe_rsvp, first_answer, signal},
+};
+
+/// Flows that are signalled at one time.
+const MAX_FLOWS: usize = 64;
+/// How long a flow has to be answered.
+const ANSWER: Duration = Duration::from_secs(10);
+/// The longest that what the program has sent may take to leave, once it has ended.
+const DRAIN: Duration = Duration::from_secs(5);
+
+struct Signalled {
+    /// `None` if it could not be started.
+    session: Option<Session>,
+    /// The inode of its socket; `None` for the flow on the command line.
+    socket: Option<u64>,
+    /// When it began, until it is answered.
+    waiting: Option<Instant>,
+}
+
+pub struct Cover {
+    flowspec: Flowspec,
+    ticket: Ticket,
+    quiet: bool,
+    page: (OwnedFd, Mapping),
+    reservation: Option<Reservation>,
+    cgroup: Option<Cgroup>,
+    /// A filter in the engine covers the flow already, so that only fragments need a tag.
+    filtered: bool,
+    /// The priority that a tagged socket has.
+    tag: Option<u32>,
+    /// With RSVP, when the flows are to be found: the interface for multicast.
+    discovers: Option<Option<String>>,
+    flows: HashMap<Flow, Signalled>,
+    told: HashSet<String>,
+    started: Instant,
+}
+
+fn is_denied(error: &anyhow::Error) -> bool {
+    error.downcast_ref().map(libqos::Error::kind) == Some(libqos::ErrorKind::Denied)
+}
+
+impl Cover {
+    pub fn start(args: &Args, flowspec: Flowspec, ticket: Ticket) -> Result<Self> {
+        let file = Mapping::create()?;
+        let page = Mapping::open(&file)?;
+        let tspec = flowspec.tspec();
+        page.configure(&flowspec, tspec.burst.get() / u64::from(tspec.min_packet));
+        let mut cover = Self {
+            flowspec,
+            ticket,
+            quiet: args.quiet,
+            page: (file, page),
+            reservation: None,
+            cgroup: None,
+            filtered: false,
+            tag: None,
+            discovers: None,
+            flows: HashMap::new(),
+            told: HashSet::new(),
+            started: Instant::now(),
+        };
+        if args.place.rsvp {
+            cover.start_rsvp(args)?
+        } else {
+            cover.start_local(args)?
+        }
+        Ok(cover)
+    }
+
+    /// An ordinary user may not name a flow before its socket is there, so it is found later.
+    fn start_local(&mut self, args: &Args) -> Result<()> {
+        let request = args.place.request(self.flowspec, &args.label());
+        let filtered = self
+            .ticket
+            .filter
+            .map(|flow| Ok(request.clone().flow(flow).reserve()?));
+        let filtered = filtered
+            .filter(|outcome| !outcome.as_ref().is_err_and(is_denied))
+            .transpose()?;
+        self.filtered = filtered.is_some();
+        let reservation = filtered.map_or_else(|| request.reserve(), Ok)?;
+        self.say(&describe_grant(&reservation.grant()));
+        self.reservation = Some(reservation);
+        self.cgroup = self
+            .ticket
+            .filter
+            .map_or_else(|| Cgroup::create().ok(), |_| None);
+        Ok(self.attach()?)
+    }
+
+    fn start_rsvp(&mut self, args: &Args) -> Result<()> {
+        let whole = self
+            .ticket
+            .filter
+            .filter(|flow| flow.to.address.is_some() && flow.to.port.is_some());
+        let named = whole.map(|flow| {
+            Ok((
+                flow,
+                signal(flow, self.flowspec, args.place.interface.as_deref())?,
+            ))
+        });
+        match named
+            .filter(|outcome| !outcome.as_ref().is_err_and(is_denied))
+            .transpose()?
+        {
+            Some((flow, session)) => {
+                let event = block_on(first_answer(
+                    &session,
+                    flow,
+                    args.place.timeout.or(Some(ANSWER)),
+                ))?;
+                self.say(&describe_rsvp(flow, &event));
+                self.flows.insert(
+                    flow,
+                    Signalled {
+                        session: Some(session),
+                        socket: None,
+                        waiting: None,
+                    },
+                );
+            }
+            None => {
+                block_on(crate::status::rsvp())?;
+                self.discovers = Some(args.place.interface.clone());
+                self.page.1.set_wants_sockets(true);
+            }
+        }
+        Ok(())
+    }
+
+    fn ask(&self, op: Op, fd: BorrowedFd) -> std::io::Result<()> {
+        let grant = self
+            .reservation
+            .as_ref()
+            .map(Reservation::grant)
+            .ok_or(ErrorKind::NotFound)?;
+        ask_manager(&runtime_dir(), op, grant.handle, fd).map(drop)
+    }
+
+    /// Gives the page and the cgroup to a manager that does not have them.
+    fn attach(&mut self) -> std::io::Result<()> {
+        self.ask(Op::Share, self.page.0.as_fd())?;
+        let enrolled = self
+            .cgroup
+            .as_ref()
+            .is_some_and(|cgroup| self.ask(Op::Enroll, cgroup.folder.as_fd()).is_ok());
+        self.page.1.set_wants_sockets(!enrolled);
+        self.tag = None;
+        Ok(())
+    }
+
+    fn say(&self, line: &str) {
+        if !self.quiet {
+            tell!("{line}");
+        }
+    }
+
+    fn warn_once(&mut self, line: String) {
+        if self.told.len() < 100 && self.told.insert(line.clone()) {
+            tell!("{line}");
+        }
+    }
+
+    pub fn cgroup(&self) -> Option<File> {
+        self.cgroup
+            .as_ref()
+            .filter(|_| !self.page.1.wants_sockets())?
+            .entrance()
+            .ok()
+    }
+
+    pub fn reservation(&self) -> Option<Reservation> {
+        self.reservation.clone()
+    }
+
+    pub fn page_file(&self) -> Option<OwnedFd> {
+        self.page.0.try_clone().ok()
+    }
+
+    /// Tags or signals a socket of the program. `to` is where it sends if it is not connected.
+    pub fn shown(&mut self, socket: &OwnedFd, to: Option<SocketAddr>) {
+        // The send that binds it comes just after the shim's message.
+        let bound = |_| {
+            Description::of(socket.as_raw_fd()).filter(|one| to.is_none() || one.local.port() != 0)
+        };
+        let Some(description) = (0..20).find_map(|n| {
+            bound(n).or_else(|| {
+                thread::sleep(Duration::from_millis(to.map_or(0, |_| 1)));
+                None
+            })
+        }) else {
+            return;
+        };
+        let peer = to
+            .or(description.peer)
+            .filter(|&peer| self.ticket.covers(&description, peer));
+        if self.discovers.is_some() {
+            let inode = nix::sys::stat::fstat(socket).ok().map(|stat| stat.st_ino);
+            peer.inspect(|&peer| self.signal(description.flow(peer), inode));
+        } else if self.ticket.filter.is_none()
+            || (peer.is_some() && (description.peer == peer || !self.filtered))
+        {
+            let in_force = self
+                .reservation
+                .as_ref()
+                .is_some_and(|one| one.grant().suspended.is_none());
+            if in_force && sys::priority(socket.as_raw_fd()) != self.tag {
+                match self.ask(Op::Tag, socket.as_fd()) {
+                    Ok(()) => self.tag = sys::priority(socket.as_raw_fd()),
+                    Err(error) => {
+                        self.warn_once(format!("a socket is not under the reservation: {error}"))
+                    }
+                }
+            }
+        }
+    }
+
+    fn signal(&mut self, flow: Flow, socket: Option<u64>) {
+        if self.flows.contains_key(&flow) {
+            return;
+        }
+        if self.flows.len() >= MAX_FLOWS {
+            return self.warn_once(format!(
+                "{MAX_FLOWS} flows are signalled, which is the limit; others are best effort"
+            ));
+        }
+        let session = signal(
+            flow,
+            self.flowspec,
+            self.discovers.clone().flatten().as_deref(),
+        );
+        let session = session
+            .inspect_err(|error| self.warn_once(format!("no reservation for {flow}: {error}")))
+            .ok();
+        self.flows.insert(
+            flow,
+            Signalled {
+                waiting: session.as_ref().map(|_| Instant::now()),
+                session,
+                socket,
+            },
+        );
+    }
+
+    /// Reports events and looks for sockets. It returns when it wants to be called again.
+    pub fn tend(&mut self) -> Option<Duration> {
+        while let Some(event) = self
+            .reservation
+            .as_ref()
+            .and_then(|one| one.events().next_within(Duration::ZERO))
+        {
+            self.page.1.set_crowded(false);
+            if let (Event::Resumed(_), Err(error)) = (
+                &event,
+                matches!(event, Event::Resumed(_))
+                    .then(|| self.attach())
+                    .transpose(),
+            ) {
+                tell!("cannot put the program under its reservation again: {error}");
+            }
+            tell!("{}", describe(&event));
+        }
+        self.report_flows();
+        if self.page.1.wants_sockets() {
+            self.scan();
+        }
+        let pause = (self.started.elapsed() / 8)
+            .clamp(Duration::from_millis(2), Duration::from_millis(200));
+        (self.page.1.wants_sockets() || !self.flows.is_empty()).then_some(pause)
+    }
+
+    fn report_flows(&mut self) {
+        let mut lines = Vec::new();
+        for (&flow, one) in &mut self.flows {
+            while let Some(event) = one
+                .session
+                .as_ref()
+                .and_then(|session| session.events().next_within(Duration::ZERO))
+            {
+                let expected = one.waiting.take().is_some() && event.kind == EventKind::Reserved;
+                lines.push((expected, describe_rsvp(flow, &event)));
+            }
+            if one
+                .waiting
+                .take_if(|since| since.elapsed() > ANSWER / 3)
+                .is_some()
+            {
+                lines.push((false, format!("no answer yet for {flow}, which is best effort: run `qos accept` on the receiver")));
+            }
+        }
+        for (expected, line) in lines {
+            if expected {
+                self.say(&line)
+            } else {
+                tell!("{line}")
+            }
+        }
+    }
+
+    fn scan(&mut self) {
+        let sockets = scan::sockets();
+        self.flows
+            .retain(|_, one| one.socket.is_none_or(|inode| sockets.contains_key(&inode)));
+        for (pid, fd) in sockets.into_values() {
+            match scan::copy(pid, fd) {
+                Ok(socket) => self.shown(&socket, None),
+                Err(error) if error.kind() == ErrorKind::PermissionDenied && !self.filtered => self.warn_once(format!(
+                    "cannot look at the sockets of process {pid}; any that bypass the C library are best effort"
+                )),
+                Err(_) => {}
+            }
+        }
+        let idle =
+            self.discovers.is_some() && self.flows.is_empty() && self.started.elapsed() > ANSWER;
+        if idle && self.told.is_empty() {
+            self.warn_once("no flow has been found to signal; if the program is sending, name the flow with --proto and --to".into());
+        }
+    }
+
+    /// Lets what is still in the pool leave under the reservation, and ends it.
+    pub fn finish(self) {
+        let start = Instant::now();
+        while self
+            .reservation
+            .as_ref()
+            .is_some_and(|one| one.query().is_ok_and(|grant| grant.backlog_packets > 0))
+            && start.elapsed() < DRAIN
+        {
+            thread::sleep(Duration::from_millis(10));
+        }
+        self.page.1.disable();
+    }
+}

@@ -1,0 +1,84 @@
+//! `qos status`.
+
+mod json;
+pub mod text;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use qos_proto::{
+    Daemon, ManagerClient, RsvpClient, full_rsvp_status, full_status, runtime_dir, v1,
+};
+use tokio::time::timeout;
+
+use crate::exit::block_on;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Show interfaces, queues, reservations and RSVP state
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Write JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// What the daemons that are running say.
+pub struct Status {
+    pub manager: Option<v1::StatusResponse>,
+    pub rsvp: Option<v1::RsvpStatusResponse>,
+}
+
+async fn ask<T>(
+    daemon: Daemon,
+    call: impl Future<Output = Result<T>>,
+) -> Result<Result<T, anyhow::Error>> {
+    match timeout(PATIENCE, call)
+        .await
+        .with_context(|| format!("{daemon} does not answer: it may be stopped or hung"))?
+    {
+        Err(error)
+            if !error
+                .downcast_ref()
+                .is_some_and(qos_proto::ConnectError::is_not_running) =>
+        {
+            Err(error)
+        }
+        outcome => Ok(outcome),
+    }
+}
+
+pub async fn manager() -> Result<v1::StatusResponse> {
+    let mut client = ManagerClient::new(Daemon::Manager.connect(&runtime_dir()).await?);
+    full_status(&mut client)
+        .await
+        .map_err(|status| anyhow!("qos-manager: {}", status.message()))
+}
+
+pub async fn rsvp() -> Result<v1::RsvpStatusResponse> {
+    let mut client = RsvpClient::new(Daemon::Rsvpd.connect(&runtime_dir()).await?);
+    full_rsvp_status(&mut client)
+        .await
+        .map_err(|status| anyhow!("rsvpd: {}", status.message()))
+}
+
+pub fn main(args: &Args) -> Result<()> {
+    let status = block_on(async {
+        match (
+            ask(Daemon::Manager, manager()).await?,
+            ask(Daemon::Rsvpd, rsvp()).await?,
+        ) {
+            (Err(error), Err(_)) => Err(error),
+            (manager, rsvp) => Ok(Status {
+                manager: manager.ok(),
+                rsvp: rsvp.ok(),
+            }),
+        }
+    })?;
+    if args.json {
+        say!("{:#}", json::status(&status));
+    } else {
+        say!("{}", text::status(&status));
+    }
+    Ok(())
+}

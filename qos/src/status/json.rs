@@ -1,0 +1,187 @@
+//! The status as JSON. Fields may be added, but none is renamed or removed.
+
+use intserv::{Flowspec, Protocol, Service, Tspec};
+use qos_proto::v1;
+use serde_json::{Value, json};
+
+use super::{
+    Status,
+    text::{endpoint, flowspec, style},
+};
+
+fn text(value: &str) -> Option<&str> {
+    Some(value).filter(|value| !value.is_empty())
+}
+
+fn merged(mut first: Value, second: Value) -> Value {
+    if let (Value::Object(first), Value::Object(second)) = (&mut first, second) {
+        first.extend(second);
+    }
+    first
+}
+
+fn list<T>(items: &[T], item: impl Fn(&T) -> Value) -> Value {
+    items.iter().map(item).collect()
+}
+
+fn tspec(tspec: Tspec) -> Value {
+    json!({
+        "token_rate_bps": tspec.rate.bps(),
+        "burst_bytes": tspec.burst.get(),
+        "peak_bps": tspec.peak.map(|peak| peak.bps()),
+        "min_packet_bytes": tspec.min_packet,
+        "max_packet_bytes": tspec.max_packet,
+    })
+}
+
+fn spec(message: Option<v1::Flowspec>) -> Value {
+    let flowspec = flowspec(message);
+    let slack =
+        matches!(flowspec, Flowspec::Guaranteed(..)).then(|| message.unwrap_or_default().slack_us);
+    merged(
+        json!({"service": flowspec.service(), "rate_bps": flowspec.rate().bps(), "slack_us": slack}),
+        tspec(flowspec.tspec()),
+    )
+}
+
+fn counters(counters: Option<v1::Counters>) -> Value {
+    let c = counters.unwrap_or_default();
+    json!({
+        "sent_packets": c.sent_packets,
+        "sent_bytes": c.sent_bytes,
+        "conformant_packets": c.conformant_packets,
+        "demoted_packets": c.demoted_packets,
+        "dropped_packets": c.dropped_packets,
+        "backlog_packets": c.backlog_packets,
+        "backlog_bytes": c.backlog_bytes,
+        "delay_p50_us": c.delay_p50_us,
+        "delay_p99_us": c.delay_p99_us,
+        "delay_max_us": c.delay_max_us,
+    })
+}
+
+fn services(services: impl Iterator<Item = v1::Service>) -> Vec<Service> {
+    services.map(Service::from).collect()
+}
+
+fn terms(terms: Option<v1::ErrorTerms>) -> Option<Value> {
+    terms.map(|terms| json!({"c_bytes": terms.c_bytes, "d_us": terms.d_us}))
+}
+
+fn reservation(one: &v1::Reservation) -> Value {
+    let flow = |flow: &v1::Flow| json!({"proto": Protocol(flow.protocol as u8), "from": endpoint(flow.source.as_ref()), "to": endpoint(flow.destination.as_ref())});
+    let own = json!({
+        "handle": one.handle,
+        "interface": one.interface,
+        "name": one.name,
+        "flows": list(&one.flows, flow),
+        "delay_bound_us": Some(one.delay_bound_us).filter(|&bound| bound > 0),
+        "pool_bytes": one.pool_bytes,
+        "owner_uid": one.owner_uid,
+        "owner_pid": Some(one.owner_pid).filter(|&pid| pid > 0),
+        "suspended": text(&one.suspended),
+        "counters": counters(one.counters),
+    });
+    merged(own, spec(one.flowspec))
+}
+
+fn interface(one: &v1::Interface) -> Value {
+    let queue = |q: &v1::Queue| json!({"name": q.name, "reserved_bps": q.reserved_bps, "free_bps": q.free_bps, "counters": counters(q.counters)});
+    json!({
+        "name": one.name,
+        "engine": one.engine,
+        "discipline": one.discipline,
+        "bandwidth_bps": one.bandwidth_bps,
+        "mtu": one.mtu,
+        "error_terms": terms(one.error_terms),
+        "services": services(one.services()),
+        "memory_bytes": one.memory_bytes,
+        "memory_used_bytes": one.memory_used_bytes,
+        "intake_dropped_packets": one.intake_dropped_packets,
+        "suspended": text(&one.suspended),
+        "queues": list(&one.queues, queue),
+    })
+}
+
+fn path(one: &v1::PathState) -> Value {
+    let adspec = one.adspec.as_ref().map(|adspec| {
+        json!({
+            "hops": adspec.hops,
+            "bandwidth_bps": Some(adspec.bandwidth_bps).filter(|&bps| bps > 0),
+            "latency_us": adspec.latency_us,
+            "mtu": adspec.mtu,
+            "broken": adspec.broken,
+            "services": services(adspec.services()),
+            "broken_services": services(adspec.broken_services()),
+            "total": terms(adspec.total),
+            "since_reshaping": terms(adspec.since_reshaping),
+        })
+    });
+    // As the sender gave it: a size of 0 stays 0.
+    let t = one.tspec.unwrap_or_default();
+    let sizes =
+        json!({"min_packet_bytes": t.min_packet_bytes, "max_packet_bytes": t.max_packet_bytes});
+    let own = json!({
+        "sender": endpoint(one.sender.as_ref()),
+        "previous_hop": text(&one.previous_hop),
+        "in_interface": text(&one.in_interface),
+        "out_interfaces": one.out_interfaces,
+        "non_rsvp_hop": one.non_rsvp_hop,
+        "adspec": adspec,
+    });
+    merged(own, merged(tspec(t.into()), sizes))
+}
+
+fn session(one: &v1::SessionState) -> Value {
+    let resv = |resv: &v1::ResvState| {
+        let own = json!({
+            "style": style(resv.style()),
+            "senders": list(&resv.senders, |sender| json!(endpoint(Some(sender)))),
+            "next_hop": text(&resv.next_hop),
+            "interface": text(&resv.interface),
+            "handle": Some(resv.handle).filter(|&handle| handle > 0),
+            "problem": text(&resv.problem),
+        });
+        merged(own, spec(resv.flowspec))
+    };
+    let session = one.session.clone().unwrap_or_default();
+    json!({
+        "proto": Protocol(session.protocol as u8),
+        "to": endpoint(session.destination.as_ref()),
+        "paths": list(&one.paths, path),
+        "requests": list(&one.reservations, resv),
+        "last_error": text(&one.last_error),
+    })
+}
+
+fn neighbor(one: &v1::Neighbor) -> Value {
+    json!({
+        "address": one.address,
+        "interface": one.interface,
+        "states": one.states,
+        "requested_bps": one.reserved_bps,
+        "refresh_reduction": one.refresh_reduction,
+        "authenticated": one.authenticated,
+        "udp": one.udp,
+        "silent_ms": one.silent_ms,
+    })
+}
+
+pub fn status(status: &Status) -> Value {
+    let manager = status.manager.clone().unwrap_or_default();
+    let (installed, suspended): (Vec<_>, Vec<_>) = manager
+        .reservations
+        .into_iter()
+        .partition(|one| one.suspended.is_empty());
+    json!({
+        "manager_running": status.manager.is_some(),
+        "interfaces": list(&manager.interfaces, interface),
+        "reservations": list(&installed, reservation),
+        "suspended": list(&suspended, reservation),
+        "rsvp": status.rsvp.as_ref().map(|rsvp| json!({
+            "sessions": list(&rsvp.sessions, session),
+            "neighbors": list(&rsvp.neighbors, neighbor),
+            "last_error": text(&rsvp.last_error),
+        })),
+    })
+}

@@ -1,0 +1,350 @@
+//! The interface for programs on this host (RFC 2205, section 3.11.1).
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    net::IpAddr,
+    time::Duration,
+};
+
+use intserv::{Flowspec, Handle, Protocol, Rate, Service, Time, Tspec};
+use rsvp_wire::{Adspec, Descriptor, ErrorSpec, Fault, Sender, Session, Style, tspec_as_sent};
+
+use crate::{
+    Denial, Host, Node,
+    state::{LOCAL, Lease, Origin, Path, PathTerms},
+};
+
+/// Names a program's part in a session.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ClientId(pub u64);
+
+/// The sessions that a client takes part in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Interest {
+    /// The IP protocol.
+    pub protocol: Protocol,
+    /// `None` stands for each of this host's addresses.
+    pub address: Option<IpAddr>,
+    /// The destination port.
+    pub port: u16,
+    /// Multicast: the interface to send on.
+    pub interface: Option<u32>,
+}
+
+/// What a sender declares.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Offer {
+    /// Its address and port.
+    pub sender: Sender,
+    /// Its traffic.
+    pub tspec: Tspec,
+    /// What its ADSPEC offers.
+    pub services: Vec<Service>,
+    /// The IP TTL of its data.
+    pub ttl: u8,
+}
+
+/// How a receiver's request is worked out from each Path.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Accept {
+    /// `None`: guaranteed if the Path offers it.
+    pub service: Option<Service>,
+    /// The end-to-end delay to ask for.
+    pub delay: Option<Duration>,
+    /// `None`: the sender's.
+    pub tspec: Option<Tspec>,
+}
+
+/// What a receiver asks for.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Wish {
+    /// These flowspecs, and maybe a confirmation.
+    Exactly(Style, Vec<Descriptor>, bool),
+    /// Whatever suits the senders, and a confirmation.
+    Accept(Style, Accept),
+}
+
+/// What a client is told. `rsvp.proto` says when each one comes.
+#[allow(missing_docs)]
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Event {
+    Path {
+        session: Session,
+        sender: Sender,
+        tspec: Tspec,
+        adspec: Option<Adspec>,
+    },
+    PathGone {
+        session: Session,
+        sender: Sender,
+    },
+    Reserved {
+        session: Session,
+        sender: Sender,
+        style: Style,
+        flowspec: Flowspec,
+        handle: Option<Handle>,
+    },
+    Unreserved {
+        session: Session,
+        sender: Sender,
+    },
+    PathError {
+        session: Session,
+        sender: Sender,
+        error: ErrorSpec,
+    },
+    ResvError {
+        session: Session,
+        senders: Vec<Sender>,
+        flowspec: Flowspec,
+        error: ErrorSpec,
+        guilty: bool,
+    },
+    Confirmed {
+        session: Session,
+        senders: Vec<Sender>,
+        style: Style,
+        flowspec: Flowspec,
+        delay: Option<Duration>,
+    },
+}
+
+/// Why a call fails, in words.
+pub type ClientError = String;
+
+#[derive(Debug)]
+pub struct Client {
+    interest: Interest,
+    pub wish: Option<Wish>,
+    ceiling: Rate,
+}
+
+#[derive(Debug, Default)]
+pub struct Clients {
+    pub table: HashMap<ClientId, Client>,
+    by_destination: BTreeSet<(Protocol, u16, Option<IpAddr>, ClientId)>,
+    last: u64,
+}
+
+impl Clients {
+    pub fn interface(&self, id: ClientId) -> Option<u32> {
+        self.table.get(&id)?.interest.interface
+    }
+
+    pub fn wants_confirmation(&self, id: ClientId) -> bool {
+        let wish = self.table.get(&id).and_then(|client| client.wish.as_ref());
+        matches!(wish, Some(Wish::Accept(..) | Wish::Exactly(.., true)))
+    }
+
+    pub fn check_ceiling(&self, id: ClientId, rate: Rate) -> Result<(), Denial> {
+        match self.table.get(&id).map(|client| client.ceiling) {
+            Some(free) if rate > free => Err(Denial::new(
+                Fault::POLICY,
+                format!("over quota: asked for {rate}, and the user has {free} free"),
+            )),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl<H: Host> Node<H> {
+    /// Adds a client, names it to the host with `introduce`, and tells it of the known senders.
+    pub fn open(
+        &mut self,
+        interest: Interest,
+        introduce: impl FnOnce(&mut H, ClientId),
+    ) -> ClientId {
+        self.clients.last += 1;
+        let id = ClientId(self.clients.last);
+        introduce(&mut self.host, id);
+        self.clients.table.insert(
+            id,
+            Client {
+                interest,
+                wish: None,
+                ceiling: Rate::MAX,
+            },
+        );
+        self.clients.by_destination.insert((
+            interest.protocol,
+            interest.port,
+            interest.address,
+            id,
+        ));
+        for session in self
+            .sessions_of(id)
+            .into_iter()
+            .filter(|&one| self.receivers(one).contains(&id))
+            .collect::<Vec<_>>()
+        {
+            for path in self.sessions[&session]
+                .paths
+                .iter()
+                .filter(|path| path.outgoing.contains(&LOCAL))
+            {
+                let (tspec, adspec) = (path.terms.tspec, path.terms.adspec.clone());
+                self.host.notify(
+                    id,
+                    Event::Path {
+                        session,
+                        sender: path.sender,
+                        tspec,
+                        adspec,
+                    },
+                );
+            }
+        }
+        id
+    }
+
+    /// Sets the most that may be reserved for a client, as a sender or as a receiver.
+    pub fn set_ceiling(&mut self, id: ClientId, ceiling: Rate) {
+        if let Some(client) = self.clients.table.get_mut(&id) {
+            client.ceiling = ceiling;
+        }
+    }
+
+    /// Makes a client a sender, in place of the one that it was.
+    pub fn offer(&mut self, now: Time, id: ClientId, offer: &Offer) -> Result<(), ClientError> {
+        self.now = now;
+        let interest = self
+            .clients
+            .table
+            .get(&id)
+            .ok_or("the session is closed")?
+            .interest;
+        let address = interest
+            .address
+            .ok_or("a sender needs the session's destination address")?;
+        let session = Session {
+            protocol: interest.protocol,
+            address,
+            port: interest.port,
+        };
+        let (origin, sender) = (Origin::Client(id), offer.sender);
+        let terms = PathTerms {
+            origin,
+            incoming: LOCAL,
+            tspec: tspec_as_sent(offer.tspec),
+            adspec: Some(Adspec::offering(&offer.services)),
+            ttl: offer.ttl,
+            non_rsvp: false,
+            opaque: Box::default(),
+        };
+        let outcome = self.edit(session, |node, state| {
+            if state
+                .path(sender)
+                .is_some_and(|path| path.terms.origin != origin)
+            {
+                return Err(format!(
+                    "{} has a sender already: `qos status` lists it",
+                    session.flow(sender)
+                ));
+            }
+            let before: Vec<_> = state
+                .paths
+                .extract_if(.., |p| p.terms.origin == origin && p.sender != sender)
+                .collect();
+            node.set_path(state, sender, terms, Lease::FOREVER)
+                .map_err(|denial| {
+                    state.paths.extend(before);
+                    if denial.detail.is_empty() {
+                        denial.fault.to_string()
+                    } else {
+                        denial.detail
+                    }
+                })
+        });
+        self.flush();
+        outcome
+    }
+
+    /// Sets or withdraws what a client asks for as a receiver.
+    pub fn wish(&mut self, now: Time, id: ClientId, wish: Option<Wish>) {
+        self.now = now;
+        if let Some(client) = self.clients.table.get_mut(&id) {
+            client.wish = wish;
+        }
+        for session in self.sessions_of(id) {
+            self.edit(session, |_, _| {});
+        }
+        self.flush();
+    }
+
+    /// Removes a client, and tears down what it held.
+    pub fn close(&mut self, now: Time, id: ClientId) {
+        self.now = now;
+        let sessions = self.sessions_of(id);
+        if let Some(Client { interest, .. }) = self.clients.table.remove(&id) {
+            self.clients.by_destination.remove(&(
+                interest.protocol,
+                interest.port,
+                interest.address,
+                id,
+            ));
+        }
+        for session in sessions {
+            self.edit(session, |node, state| {
+                for path in state
+                    .paths
+                    .extract_if(.., |path| path.terms.origin == Origin::Client(id))
+                {
+                    node.tell_receivers(session, &path, || Event::PathGone {
+                        session,
+                        sender: path.sender,
+                    });
+                }
+            });
+        }
+        self.flush();
+    }
+
+    /// The sessions with state that a client takes part in.
+    pub fn sessions_of(&self, id: ClientId) -> Vec<Session> {
+        let Some(Client { interest, .. }) = self.clients.table.get(&id) else {
+            return Vec::new();
+        };
+        let addresses = if interest.address.is_some() {
+            interest.address.as_slice()
+        } else {
+            self.host.addresses()
+        };
+        let sessions = addresses.iter().map(|&address| Session {
+            protocol: interest.protocol,
+            address,
+            port: interest.port,
+        });
+        sessions
+            .filter(|session| self.sessions.contains_key(session))
+            .collect()
+    }
+
+    /// The clients that a session's data is delivered to.
+    pub(crate) fn receivers(&self, session: Session) -> Vec<ClientId> {
+        let own =
+            !self.clients.table.is_empty() && self.host.addresses().contains(&session.address);
+        let with = |address| {
+            let key = |id| (session.protocol, session.port, address, ClientId(id));
+            self.clients
+                .by_destination
+                .range(key(0)..=key(u64::MAX))
+                .map(|entry| entry.3)
+        };
+        let named = with(Some(session.address)).filter(|_| own || session.address.is_multicast());
+        named.chain(with(None).filter(|_| own)).collect()
+    }
+
+    pub(crate) fn tell_receivers(
+        &mut self,
+        session: Session,
+        path: &Path,
+        event: impl Fn() -> Event,
+    ) {
+        if path.terms.origin.hop().is_some() || !session.address.is_multicast() {
+            for id in self.receivers(session) {
+                self.host.notify(id, event());
+            }
+        }
+    }
+}

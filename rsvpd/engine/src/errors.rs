@@ -1,0 +1,311 @@
+//! PathErr, ResvErr and ResvConf: making them, and passing them on.
+
+use std::net::IpAddr;
+
+use rsvp_wire::{Body, Descriptor, ErrorSpec, Fault, Hop, Message, Object, Session, Style};
+
+use crate::{
+    Denial, Event, Host, Node,
+    receive::Heard,
+    state::{Ask, Origin, Path, RareAsk, State, Topic},
+    transmit::Envelope,
+    upstream::blockades,
+};
+
+impl<H: Host> Node<H> {
+    pub(crate) fn own_error(&self, interface: u32, peer: IpAddr, denial: Denial) -> ErrorSpec {
+        let node = self.host.address(interface, peer).unwrap_or(peer);
+        ErrorSpec {
+            detail: denial.detail,
+            ..ErrorSpec::new(node, denial.fault)
+        }
+    }
+
+    pub(crate) fn send_resv_error(
+        &mut self,
+        session: Session,
+        interface: u32,
+        next: Hop,
+        ask: &Ask,
+        error: ErrorSpec,
+        opaque: Vec<Object>,
+    ) {
+        if let Some(hop) = self.own_hop(interface, next.address) {
+            let descriptor = Descriptor {
+                flowspec: Some(ask.flowspec),
+                senders: ask.senders.to_vec(),
+            };
+            let (scope, style) = (ask.scope().cloned(), ask.style);
+            let body = Body::ResvErr {
+                session,
+                hop,
+                error,
+                scope,
+                style,
+                descriptor,
+            };
+            self.send(
+                Envelope::direct(interface, next.address),
+                Message {
+                    opaque,
+                    ..body.into()
+                },
+            );
+        }
+    }
+
+    /// This node cannot grant the request at `at`, which came from a neighbour.
+    pub(crate) fn deny(&mut self, state: &mut State, at: usize, denial: Denial) {
+        let (session, resv) = (state.session, &state.resvs[at]);
+        let Some(next) = resv.origin.hop() else {
+            return;
+        };
+        let error = self.own_error(resv.interface, next.address, denial);
+        let error = ErrorSpec {
+            in_place: resv.granted().is_some(),
+            ..error
+        };
+        self.send_resv_error(
+            session,
+            resv.interface,
+            next,
+            &resv.ask,
+            error.clone(),
+            Vec::new(),
+        );
+        // RFC 2205 tells only receivers. A unicast sender would wait and never learn why, so it
+        // gets a PathErr, once for each cause.
+        if !session.address.is_multicast()
+            && resv
+                .problem
+                .as_ref()
+                .is_none_or(|old| old.fault != error.fault)
+        {
+            for path in state.paths.iter().filter(|path| resv.covers(path)) {
+                self.report_to_sender(session, path, error.clone(), Vec::new());
+            }
+        }
+        state.last_error = Some(error.clone().into());
+        state.resvs[at].problem = Some(error.into());
+    }
+
+    fn report_to_sender(
+        &mut self,
+        session: Session,
+        path: &Path,
+        error: ErrorSpec,
+        opaque: Vec<Object>,
+    ) {
+        let sender = path.sender;
+        match path.terms.origin {
+            Origin::Client(client) => self.host.notify(
+                client,
+                Event::PathError {
+                    session,
+                    sender,
+                    error,
+                },
+            ),
+            Origin::Neighbor(previous) => {
+                let body = Body::PathErr {
+                    session,
+                    error,
+                    sender: Some(sender),
+                    tspec: Some(path.terms.tspec),
+                };
+                self.send(
+                    Envelope::direct(path.terms.incoming, previous.address),
+                    Message {
+                        opaque,
+                        ..body.into()
+                    },
+                );
+            }
+        }
+    }
+
+    /// RFC 2961, section 4.8: if the neighbour has rejected a MESSAGE_ID, sends again without.
+    fn falls_back(&mut self, heard: &Heard, session: Session, error: &ErrorSpec) -> bool {
+        if !error.fault.is_about_message_ids() {
+            return false;
+        }
+        if let Some(neighbor) = self.neighbors.table.get_mut(&heard.from) {
+            neighbor.rejects_ids = true;
+        }
+        self.edit(session, |_, state| {
+            let numbered = state
+                .adverts
+                .iter_mut()
+                .filter(|advert| advert.id.is_some());
+            numbered
+                .filter(|advert| advert.interface == heard.arrival.interface)
+                .for_each(|advert| advert.digest = 0);
+        });
+        true
+    }
+
+    pub(crate) fn handle_path_error(&mut self, heard: &Heard) {
+        let Body::PathErr {
+            session,
+            ref error,
+            sender,
+            ..
+        } = heard.message.body
+        else {
+            return;
+        };
+        if self.falls_back(heard, session, error) {
+            return;
+        }
+        self.edit(session, |node, state| {
+            for path in state
+                .paths
+                .iter()
+                .filter(|path| sender.is_none_or(|one| one == path.sender))
+            {
+                node.report_to_sender(session, path, error.clone(), heard.message.opaque.clone());
+                for advert in &mut state.adverts {
+                    if matches!(advert.topic, Topic::Path { sender, .. } if sender == path.sender) {
+                        advert.repeats = advert.repeats.min(1);
+                    }
+                }
+            }
+            state.last_error = Some(error.clone().into());
+        });
+    }
+
+    pub(crate) fn handle_resv_error(&mut self, heard: &Heard) {
+        let Body::ResvErr {
+            session,
+            hop,
+            ref error,
+            ref scope,
+            style,
+            ref descriptor,
+        } = heard.message.body
+        else {
+            return;
+        };
+        if self.falls_back(heard, session, error) {
+            return;
+        }
+        let named = |path: &Path| {
+            path.terms.origin.is(hop.address)
+                && (descriptor.senders.is_empty() || descriptor.senders.contains(&path.sender))
+                && scope
+                    .as_ref()
+                    .is_none_or(|scope| scope.contains(&path.sender.address))
+        };
+        let failed = descriptor
+            .flowspec
+            .filter(|_| error.fault.code == Fault::ADMISSION.code);
+        let until = self.now + self.settings.refresh * self.settings.blockade_refreshes;
+        self.edit(session, |node, state| {
+            for path in state.paths.iter_mut().filter(|path| named(path)) {
+                path.blockade = failed
+                    .map(|failed| Box::new((failed, until)))
+                    .or(path.blockade.take());
+                state.last_error = Some(error.clone().into());
+            }
+            // An error is an answer, so the quick repeats stop.
+            for advert in &mut state.adverts {
+                if matches!(advert.topic, Topic::Resv { hop: to, .. } if to.address == hop.address)
+                {
+                    advert.repeats = advert.repeats.min(1);
+                }
+            }
+            for resv in state
+                .resvs
+                .iter_mut()
+                .filter(|resv| resv.ask.style == style)
+            {
+                let hit: Vec<_> = state
+                    .paths
+                    .iter()
+                    .filter(|p| named(p) && resv.covers(p))
+                    .map(|p| p.sender)
+                    .collect();
+                let spared = error.in_place
+                    && failed.is_some_and(|failed| !blockades(&failed, &resv.ask.flowspec));
+                if hit.is_empty() || spared || resv.granted().is_none() {
+                    continue;
+                }
+                let flowspec = descriptor.flowspec.unwrap_or(resv.ask.flowspec);
+                let senders: Vec<_> = hit
+                    .iter()
+                    .copied()
+                    .filter(|_| style != Style::Wildcard)
+                    .collect();
+                match resv.origin {
+                    Origin::Client(client) => {
+                        resv.unconfirmed = node.clients.wants_confirmation(client);
+                        // A larger request has failed, and this one is now tried alone.
+                        let guilty =
+                            failed.is_none_or(|failed| blockades(&failed, &resv.ask.flowspec));
+                        let error = error.clone();
+                        node.host.notify(
+                            client,
+                            Event::ResvError {
+                                session,
+                                senders,
+                                flowspec,
+                                error,
+                                guilty,
+                            },
+                        );
+                    }
+                    Origin::Neighbor(next) => {
+                        let scope = scope
+                            .as_ref()
+                            .map(|_| hit.iter().map(|sender| sender.address).collect());
+                        let rare = Some(Box::new(RareAsk {
+                            scope,
+                            opaque: Vec::new(),
+                        }));
+                        let ask = Ask {
+                            style,
+                            flowspec,
+                            senders: senders.into(),
+                            rare,
+                        };
+                        node.send_resv_error(
+                            session,
+                            resv.interface,
+                            next,
+                            &ask,
+                            error.clone(),
+                            heard.message.opaque.clone(),
+                        );
+                    }
+                }
+            }
+        });
+    }
+
+    pub(crate) fn handle_confirmation(&mut self, heard: &Heard) {
+        let Body::ResvConf {
+            session,
+            receiver,
+            ref descriptors,
+            ..
+        } = heard.message.body
+        else {
+            return;
+        };
+        if self.host.addresses().contains(&receiver) {
+            self.edit(session, |node, state| {
+                node.confirm_receivers(state, descriptors)
+            });
+        } else if heard.arrival.ttl > 1 && self.sessions.contains_key(&session) {
+            let (ttl, opaque) = (heard.arrival.ttl - 1, heard.message.opaque.clone());
+            self.send_confirmation(
+                receiver,
+                Message {
+                    ttl,
+                    opaque,
+                    ..heard.message.body.clone().into()
+                },
+            );
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! What a node needs from the machine that it runs on.
+
+use std::{net::IpAddr, sync::Arc, time::Duration};
+
+use intserv::{ErrorTerms, Flow, Flowspec, Handle, Rate, Service};
+use rsvp_wire::Fault;
+
+use crate::{ClientId, Event};
+
+/// What an interface's scheduler offers.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct TrafficControl {
+    /// The link's bandwidth.
+    pub bandwidth: Rate,
+    /// Its C and D terms.
+    pub terms: ErrorTerms,
+    /// The services that it can admit.
+    pub services: Vec<Service>,
+}
+
+/// An interface that speaks RSVP.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Interface {
+    /// Its name.
+    pub name: String,
+    /// Its MTU.
+    pub mtu: u32,
+    /// Whether each Path is sent in UDP as well.
+    pub udp: bool,
+    /// `None` if nothing schedules it.
+    pub control: Option<TrafficControl>,
+}
+
+/// Where a sender's data goes from this node.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Route {
+    /// Unicast: the destination is this host.
+    pub local: bool,
+    /// Multicast: the interface that the data must come in by to be forwarded.
+    pub incoming: Option<u32>,
+    /// Each interface, with the address of the next router or of the destination.
+    pub outgoing: Vec<(u32, IpAddr)>,
+}
+
+/// How a message came.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Arrival {
+    /// The interface; never 0.
+    pub interface: u32,
+    /// The IP source.
+    pub source: IpAddr,
+    /// The IP destination.
+    pub destination: IpAddr,
+    /// The IP TTL.
+    pub ttl: u8,
+    /// It was wrapped in UDP.
+    pub udp: bool,
+}
+
+/// A message to send.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Datagram {
+    /// The interface.
+    pub interface: u32,
+    /// The IP source. For a Path it is the sender's, and may not be ours.
+    pub source: IpAddr,
+    /// The IP destination.
+    pub destination: IpAddr,
+    /// For a message with Router Alert: whom to hand it to on the link.
+    pub alert_via: Option<IpAddr>,
+    /// The IP TTL.
+    pub ttl: u8,
+    /// Wrap it in UDP.
+    pub udp: bool,
+    /// The RSVP message.
+    pub payload: Vec<u8>,
+}
+
+/// Why a reservation cannot be had on this node.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Denial {
+    /// As RSVP has it.
+    pub fault: Fault,
+    /// In words, or nothing.
+    pub detail: String,
+}
+
+impl Denial {
+    /// A denial with words.
+    pub fn new(fault: Fault, detail: impl Into<String>) -> Self {
+        Self {
+            fault,
+            detail: detail.into(),
+        }
+    }
+}
+
+impl From<Fault> for Denial {
+    fn from(fault: Fault) -> Self {
+        Self::new(fault, "")
+    }
+}
+
+/// The machine: real, or simulated.
+pub trait Host {
+    /// `None` if there is no such interface, or it does not speak RSVP.
+    fn interface(&self, index: u32) -> Option<Arc<Interface>>;
+    /// This host's addresses.
+    fn addresses(&self) -> &[IpAddr];
+    /// The address to use on an interface when speaking to `peer`.
+    fn address(&self, index: u32, peer: IpAddr) -> Option<IpAddr>;
+    /// Where data from `source` to `destination` goes.
+    fn route(&mut self, source: IpAddr, destination: IpAddr) -> Route;
+    /// Installs a reservation, or changes `old`. `Ok(None)` means that there is nothing to
+    /// install on this interface. A denial leaves `old` as it was.
+    fn reserve(
+        &mut self,
+        old: Option<Handle>,
+        index: u32,
+        flowspec: Flowspec,
+        flows: &[Flow],
+    ) -> Result<Option<Handle>, Denial>;
+    /// Removes a reservation.
+    fn release(&mut self, handle: Handle);
+    /// Sends a message, as well as it can.
+    fn send(&mut self, datagram: Datagram);
+    /// Tells a local client.
+    fn notify(&mut self, client: ClientId, event: Event);
+    /// The time since 1970, for the lifetimes and sequence numbers of keys.
+    fn date(&self) -> Duration;
+}

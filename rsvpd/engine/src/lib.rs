@@ -1,0 +1,33 @@
+//! The RSVP state machine of one node: sender, router and receiver. No I/O and no clock.
+//!
+//! A session's state has two halves. What was heard (path state, reservation state, the
+//! requests of local clients) is changed by messages and calls. What follows from it (traffic
+//! control, the Path and Resv messages to keep sending) is worked out afresh after each change
+//! and at each timer, and compared with what was done before. So there is one place for each
+//! rule of RFC 2209, whichever event brings it into play.
+
+mod admit;
+mod advertise;
+mod client;
+mod downstream;
+mod errors;
+mod host;
+mod integrity;
+mod neighbor;
+mod node;
+mod path;
+mod receive;
+mod receiver;
+mod resv;
+mod settings;
+mod state;
+mod status;
+mod transmit;
+mod upstream;
+
+pub use client::{Accept, ClientError, ClientId, Event, Interest, Offer, Wish};
+pub use host::{Arrival, Datagram, Denial, Host, Interface, Route, TrafficControl};
+pub use integrity::Key;
+pub use node::{Counters, Node};
+pub use settings::{Limits, Settings};
+pub use status::{NeighborView, PathView, ResvView, SessionView};

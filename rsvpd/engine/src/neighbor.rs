@@ -1,0 +1,144 @@
+//! The nodes that this one hears from, and what each of them uses of it.
+
+use std::{collections::HashMap, net::IpAddr, time::Duration};
+
+use intserv::{Bytes, Policer, Rate, Time, Tspec};
+use rsvp_wire::{Fault, Session};
+
+use crate::{Denial, Limits, state::State};
+
+/// How long a neighbour with no state is kept when there is no room for a new one.
+const GRACE: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+pub struct Neighbor {
+    pub interface: u32,
+    pub heard: Time,
+    /// It can do refresh reduction.
+    pub capable: bool,
+    /// It said so, and then rejected a MESSAGE_ID.
+    pub rejects_ids: bool,
+    /// A router without RSVP lies between.
+    pub distant: bool,
+    pub authenticated: bool,
+    pub udp: bool,
+    pub states: usize,
+    pub bps: u128,
+    /// Each message counts as a byte.
+    pub messages: Policer,
+    /// The session that each of its message numbers is about.
+    pub ids: HashMap<u32, Session>,
+}
+
+fn message_bucket(per_second: u32) -> Tspec {
+    Tspec {
+        rate: Rate::from_bps(8 * u64::from(per_second)),
+        burst: Bytes::from(per_second),
+        peak: None,
+        min_packet: 1,
+        max_packet: 1,
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Neighbors {
+    pub table: HashMap<IpAddr, Neighbor>,
+    states: usize,
+    next_sweep: Time,
+}
+
+impl Neighbors {
+    /// `None` if it is new, and the table is full.
+    pub fn hear(&mut self, now: Time, address: IpAddr, limits: &Limits) -> Option<&mut Neighbor> {
+        if self.table.len() >= Limits::NEIGHBORS && !self.table.contains_key(&address) {
+            if now >= self.next_sweep {
+                self.next_sweep = now + Duration::from_secs(1);
+                self.table
+                    .retain(|_, one| one.states > 0 || now - one.heard < GRACE);
+            }
+            if self.table.len() >= Limits::NEIGHBORS {
+                return None;
+            }
+        }
+        let neighbor = self.table.entry(address).or_insert_with(|| Neighbor {
+            interface: 0,
+            heard: now,
+            capable: false,
+            rejects_ids: false,
+            distant: false,
+            authenticated: false,
+            udp: false,
+            states: 0,
+            bps: 0,
+            messages: Policer::new(&message_bucket(limits.neighbor_messages)),
+            ids: HashMap::new(),
+        });
+        neighbor.heard = now;
+        Some(neighbor)
+    }
+
+    pub fn set_message_rate(&mut self, now: Time, per_second: u32) {
+        for neighbor in self.table.values_mut() {
+            neighbor.messages.retune(&message_bucket(per_second), now);
+        }
+    }
+
+    pub fn book(&mut self, state: &State) {
+        for (address, lease, bps) in state.leases() {
+            if let Some(neighbor) = self.table.get_mut(&address) {
+                self.states += 1;
+                neighbor.states += 1;
+                neighbor.bps += u128::from(bps);
+                neighbor
+                    .ids
+                    .extend(lease.id.map(|id| (id.number, state.session)));
+            }
+        }
+    }
+
+    pub fn unbook(&mut self, state: &State) {
+        for (address, lease, bps) in state.leases() {
+            if let Some(neighbor) = self.table.get_mut(&address) {
+                self.states -= 1;
+                neighbor.states -= 1;
+                neighbor.bps -= u128::from(bps);
+                lease.id.map(|id| neighbor.ids.remove(&id.number));
+            }
+        }
+    }
+
+    /// Whether `address` may add `states` and `bps` to `state`, which is not booked.
+    pub fn permit(
+        &self,
+        limits: &Limits,
+        state: &State,
+        address: IpAddr,
+        states: usize,
+        bps: u64,
+    ) -> Result<(), Denial> {
+        let booked = self
+            .table
+            .get(&address)
+            .map_or((0, 0), |one| (one.states, one.bps));
+        let own = state.leases().filter(|lease| lease.0 == address);
+        let (count, asked) = own.fold(booked, |sum, lease| {
+            (sum.0 + 1, sum.1 + u128::from(lease.2))
+        });
+        let free = u128::from(limits.neighbor_bandwidth.bps()).saturating_sub(asked) as u64;
+        let detail = if states > 0 && self.states + state.leases().count() + states > limits.states
+        {
+            format!(
+                "this node holds {} states, which is its limit",
+                limits.states
+            )
+        } else if states > 0 && count + states > limits.neighbor_states {
+            format!("{address} keeps {count} states here, which is its limit")
+        } else if bps > free {
+            let [bps, free] = [bps, free].map(Rate::from_bps);
+            format!("{address} asked for {bps} more, and its limit leaves {free} free")
+        } else {
+            return Ok(());
+        };
+        Err(Denial::new(Fault::POLICY, detail))
+    }
+}

@@ -1,0 +1,215 @@
+//! The node: its sessions, its timers, and the pass that brings a session up to date.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    net::IpAddr,
+};
+
+use intserv::{Handle, Time};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use rsvp_wire::{Descriptor, Object, Session};
+
+use crate::{
+    Denial, Event, Host, Settings,
+    client::Clients,
+    integrity::Security,
+    neighbor::Neighbors,
+    state::{Grant, State},
+    transmit::Outbox,
+};
+
+/// Sessions that one call of [`Node::handle_timeout`] serves, so that messages do not wait long.
+const BATCH: usize = 256;
+
+/// What a node has counted.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Messages that came.
+    pub received: u64,
+    /// Messages sent.
+    pub sent: u64,
+    /// Messages that were malformed, unwanted or past a limit.
+    pub dropped: u64,
+    /// States that timed out.
+    pub expired: u64,
+    /// Sessions now.
+    pub sessions: u64,
+}
+
+/// One RSVP node. Give it what happens, with the time; it acts through its [`Host`].
+pub struct Node<H> {
+    /// The machine.
+    pub host: H,
+    pub(crate) settings: Settings,
+    pub(crate) now: Time,
+    pub(crate) rng: StdRng,
+    pub(crate) sessions: BTreeMap<Session, Box<State>>,
+    timers: BTreeSet<(Time, Session)>,
+    pub(crate) neighbors: Neighbors,
+    pub(crate) clients: Clients,
+    pub(crate) outbox: Outbox,
+    /// The session of each advert's message number.
+    pub(crate) advert_ids: HashMap<u32, Session>,
+    pub(crate) security: Security,
+    pub(crate) counters: Counters,
+    pub(crate) last_error: Option<String>,
+    /// The unknown objects of the ResvTear in hand, which go with the tears that it causes.
+    pub(crate) passing: Vec<Object>,
+    /// The requests of local receivers that the pass in hand has found to be in place.
+    pub(crate) confirmed_here: Vec<Descriptor>,
+}
+
+impl<H: Host> Node<H> {
+    /// A node with no state. The `seed` must be secret, and differ from run to run.
+    pub fn new(host: H, settings: Settings, seed: [u8; 32]) -> Self {
+        let mut rng = StdRng::from_seed(seed);
+        Self {
+            host,
+            settings,
+            now: Time::ZERO,
+            outbox: Outbox::new(rng.random()),
+            rng,
+            sessions: BTreeMap::new(),
+            timers: BTreeSet::new(),
+            neighbors: Neighbors::default(),
+            clients: Clients::default(),
+            advert_ids: HashMap::new(),
+            security: Security::default(),
+            counters: Counters::default(),
+            last_error: None,
+            passing: Vec::new(),
+            confirmed_here: Vec::new(),
+        }
+    }
+
+    /// Takes on other settings, and keeps its state.
+    pub fn configure(&mut self, now: Time, settings: Settings) {
+        self.neighbors
+            .set_message_rate(now, settings.limits.neighbor_messages);
+        self.settings = settings;
+        self.host_changed(now);
+    }
+
+    /// When [`Node::handle_timeout`] is next needed.
+    pub fn next_timeout(&self) -> Option<Time> {
+        let session = self.timers.first().map(|timer| timer.0);
+        session.into_iter().chain(self.outbox.next_timeout()).min()
+    }
+
+    /// Refreshes, repeats and expires what is due.
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.now = now;
+        for _ in 0..BATCH {
+            match self.timers.first() {
+                Some(&(due, session)) if due <= now => self.edit(session, |_, _| {}),
+                _ => break,
+            }
+        }
+        self.repeat_unacknowledged();
+        self.flush();
+    }
+
+    /// Routes, interfaces or traffic control have changed. Each session is looked at again, which
+    /// is the local repair of RFC 2205, section 3.6, and what was denied is tried again.
+    pub fn host_changed(&mut self, now: Time) {
+        self.timers.clear();
+        for state in self.sessions.values_mut() {
+            state
+                .resvs
+                .iter_mut()
+                .for_each(|resv| resv.untried |= resv.problem.is_some());
+            state.wake = now;
+            self.timers.insert((now, state.session));
+        }
+    }
+
+    /// Traffic control no longer holds these reservations. Their receivers are told.
+    pub fn reservations_lost(&mut self, now: Time, handles: &HashSet<Handle>, why: &Denial) {
+        self.now = now;
+        let lost = |handle: Option<Handle>| handle.is_some_and(|handle| handles.contains(&handle));
+        let hit = self
+            .sessions
+            .values()
+            .filter(|state| state.installs.iter().any(|one| lost(one.handle)));
+        for session in hit.map(|state| state.session).collect::<Vec<_>>() {
+            self.edit(session, |node, state| {
+                let gone: Vec<_> = state
+                    .installs
+                    .extract_if(.., |one| lost(one.handle))
+                    .collect();
+                for at in 0..state.resvs.len() {
+                    if gone
+                        .iter()
+                        .any(|install| install.group == state.resvs[at].group())
+                    {
+                        state.resvs[at].grant = Grant::Nothing;
+                        node.deny(state, at, why.clone());
+                    }
+                }
+            });
+        }
+        self.flush();
+    }
+
+    /// Runs `change` on a session's state, made if need be, and then does all that follows.
+    pub(crate) fn edit<T>(
+        &mut self,
+        session: Session,
+        change: impl FnOnce(&mut Self, &mut State) -> T,
+    ) -> T {
+        let mut state = self
+            .sessions
+            .remove(&session)
+            .unwrap_or_else(|| State::new(session).into());
+        self.timers.remove(&(state.wake, session));
+        self.neighbors.unbook(&state);
+        let result = change(self, &mut state);
+
+        self.expire(&mut state);
+        let mut wanted = self.route_paths(&mut state);
+        self.apply_wishes(&mut state);
+        // RFC 2205, section 3.1.5: a reservation goes with its last sender, and no error is sent.
+        state
+            .resvs
+            .retain(|resv| state.paths.iter().any(|path| resv.covers(path)));
+        self.admit(&mut state);
+        wanted.extend(self.merge_upstream(&mut state));
+        self.advertise(&mut state, wanted);
+        let confirmed = std::mem::take(&mut self.confirmed_here);
+        self.confirm_receivers(&mut state, &confirmed);
+
+        if !state.paths.is_empty() {
+            self.neighbors.book(&state);
+            state.wake = state.next_wake();
+            if state.wake != Time::MAX {
+                self.timers.insert((state.wake, session));
+            }
+            self.sessions.insert(session, state);
+        }
+        result
+    }
+
+    fn expire(&mut self, state: &mut State) {
+        let (now, session) = (self.now, state.session);
+        for path in state.paths.extract_if(.., |path| path.lease.expires <= now) {
+            self.counters.expired += 1;
+            self.tell_receivers(session, &path, || Event::PathGone {
+                session,
+                sender: path.sender,
+            });
+        }
+        self.counters.expired += state
+            .resvs
+            .extract_if(.., |resv| resv.lease.expires <= now)
+            .count() as u64;
+        for path in &mut state.paths {
+            path.blockade.take_if(|blockade| blockade.1 <= now);
+        }
+    }
+
+    /// Counts a message that is not acted on.
+    pub(crate) fn drop_message(&mut self, from: IpAddr, why: impl std::fmt::Display) {
+        self.counters.dropped += 1;
+        self.last_error = Some(format!("from {from}: {why}"));
+    }
+}

@@ -1,0 +1,260 @@
+//! Resv and ResvTear messages.
+
+use std::net::IpAddr;
+
+use intserv::Rate;
+use rsvp_wire::{Body, Descriptor, ErrorSpec, Fault, Hop, Session, Style};
+
+use crate::{
+    Denial, Host, Limits, Node,
+    receive::Heard,
+    state::{Ask, LOCAL, Lease, Origin, RareAsk, Resv, State, push_exact},
+};
+
+fn is_same(resv: &Resv, from: IpAddr, ask: &Ask) -> bool {
+    resv.origin.is(from) && resv.ask.style == ask.style && resv.ask.distinct() == ask.distinct()
+}
+
+/// The requests in a Resv.
+fn asks(
+    heard: &Heard,
+    style: Style,
+    scope: &Option<Vec<IpAddr>>,
+    descriptors: &[Descriptor],
+) -> Vec<Ask> {
+    let scope = scope.clone().filter(|_| style == Style::Wildcard);
+    let rare = RareAsk {
+        scope,
+        opaque: heard.message.opaque.clone(),
+    };
+    let rare = (rare != RareAsk::default()).then(|| Box::new(rare));
+    let ask = |descriptor: &Descriptor| {
+        let mut senders = descriptor.senders.clone();
+        senders.sort_unstable();
+        senders.dedup();
+        Some(Ask {
+            style,
+            flowspec: descriptor.flowspec?,
+            senders: senders.into(),
+            rare: rare.clone(),
+        })
+    };
+    descriptors.iter().filter_map(ask).collect()
+}
+
+impl<H: Host> Node<H> {
+    /// False if the message had to be dropped for its neighbour's rate.
+    pub(crate) fn handle_resv(&mut self, heard: &Heard) -> bool {
+        let Body::Resv {
+            session,
+            hop,
+            refresh,
+            confirm,
+            ref scope,
+            style,
+            ref descriptors,
+        } = heard.message.body
+        else {
+            return true;
+        };
+        if descriptors.len() > Limits::SENDERS {
+            self.drop_message(
+                heard.from,
+                format_args!("a Resv may name {} senders", Limits::SENDERS),
+            );
+            return true;
+        }
+        let lease = self.lease(heard, refresh);
+        let mut asks = asks(heard, style, scope, descriptors);
+        asks.retain(|ask| !self.only_refreshes(session, hop, ask, lease, confirm.is_some()));
+        if asks.is_empty() || heard.throttled {
+            return asks.is_empty();
+        }
+        self.edit(session, |node, state| {
+            let mut whole = true;
+            for ask in asks {
+                let interface = outgoing(state, heard.arrival.interface, hop);
+                let in_place = state
+                    .resvs
+                    .iter()
+                    .any(|r| is_same(r, hop.address, &ask) && r.granted().is_some());
+                match node.set_resv(state, hop, interface, &ask, lease) {
+                    Ok(resv) => resv.confirm = confirm.or(resv.confirm),
+                    Err(denial) => {
+                        whole = false;
+                        let error = node.own_error(heard.arrival.interface, hop.address, denial);
+                        let error = ErrorSpec { in_place, ..error };
+                        node.drop_message(heard.from, format_args!("refused a Resv {error}"));
+                        node.send_resv_error(
+                            session,
+                            heard.arrival.interface,
+                            hop,
+                            &ask,
+                            error,
+                            Vec::new(),
+                        );
+                    }
+                }
+            }
+            // A summary must not stand for a message of which a part is not here.
+            for resv in state
+                .resvs
+                .iter_mut()
+                .filter(|resv| !whole && resv.origin.is(hop.address))
+            {
+                resv.lease.id.take_if(|id| Some(*id) == lease.id);
+            }
+        });
+        true
+    }
+
+    /// Renews the state that `ask` repeats, and says whether that is all there is to do.
+    fn only_refreshes(
+        &mut self,
+        session: Session,
+        hop: Hop,
+        ask: &Ask,
+        lease: Lease,
+        confirm: bool,
+    ) -> bool {
+        let resvs = self
+            .sessions
+            .get_mut(&session)
+            .into_iter()
+            .flat_map(|state| &mut state.resvs);
+        let Some(old) = resvs
+            .into_iter()
+            .find(|resv| is_same(resv, hop.address, ask))
+        else {
+            return false;
+        };
+        if old.lease.outdates(lease.id) {
+            return true;
+        }
+        if old.ask != *ask {
+            return false;
+        }
+        old.lease.renew(self.now);
+        (old.lease.id, old.lease.millis) == (lease.id, lease.millis)
+            && old.problem.is_none()
+            && !confirm
+    }
+
+    fn set_resv<'a>(
+        &mut self,
+        state: &'a mut State,
+        hop: Hop,
+        interface: u32,
+        ask: &Ask,
+        lease: Lease,
+    ) -> Result<&'a mut Resv, Denial> {
+        if state.paths.is_empty() {
+            let conflict = self.ports_conflict(state.session);
+            return Err(if conflict {
+                Fault::DESTINATION_PORTS
+            } else {
+                Fault::NO_PATH
+            }
+            .into());
+        }
+        if let Some(style) = state.style().filter(|&style| style != ask.style) {
+            return Err(Fault {
+                value: style as u16,
+                ..Fault::STYLE_CONFLICT
+            }
+            .into());
+        }
+        let new = Resv::new(Origin::Neighbor(hop), interface, ask.clone(), lease);
+        if !state.paths.iter().any(|path| new.covers(path)) {
+            return Err(Fault::NO_SENDER.into());
+        }
+        if ask.flowspec.rate() > Rate::MAX {
+            return Err(Fault::BAD_FLOWSPEC.into());
+        }
+        let place = state
+            .resvs
+            .iter()
+            .position(|resv| is_same(resv, hop.address, ask));
+        let named = ask.senders.len().max(ask.scope().map_or(0, Vec::len));
+        if named > Limits::SENDERS || (place.is_none() && state.resvs.len() >= Limits::RESERVATIONS)
+        {
+            return Err(Denial::new(
+                Fault::POLICY,
+                "the session has too many senders or receivers",
+            ));
+        }
+        let before = place.map_or(Rate::ZERO, |at| state.resvs[at].ask.flowspec.rate());
+        let more = ask.flowspec.rate().saturating_sub(before).bps();
+        self.neighbors.permit(
+            &self.settings.limits,
+            state,
+            hop.address,
+            place.is_none().into(),
+            more,
+        )?;
+        let Some(at) = place else {
+            return Ok(push_exact(&mut state.resvs, new));
+        };
+        let resv = &mut state.resvs[at];
+        if resv.interface == interface {
+            resv.change(new.ask);
+            (resv.origin, resv.lease) = (new.origin, lease);
+            resv.untried |= resv.problem.is_some();
+        } else {
+            *resv = new;
+        }
+        Ok(resv)
+    }
+
+    pub(crate) fn handle_resv_tear(&mut self, heard: &Heard) {
+        let Body::ResvTear {
+            session,
+            hop,
+            style,
+            ref senders,
+        } = heard.message.body
+        else {
+            return;
+        };
+        self.passing.clone_from(&heard.message.opaque);
+        self.edit(session, |_, state| {
+            state.resvs.retain_mut(|resv| {
+                if !resv.origin.is(hop.address)
+                    || resv.ask.style != style
+                    || resv.lease.outdates(heard.id())
+                {
+                    return true;
+                }
+                let left: Box<[_]> = resv
+                    .ask
+                    .senders
+                    .iter()
+                    .copied()
+                    .filter(|s| !senders.contains(s))
+                    .collect();
+                if left.len() < resv.ask.senders.len() {
+                    (resv.ask.senders, resv.lease.id) = (left, None);
+                }
+                !resv.ask.senders.is_empty()
+            });
+        });
+        self.passing.clear();
+    }
+}
+
+/// The interface that a Resv is about. Beyond a router without RSVP it may come in by another,
+/// and the handle that it returns then tells (RFC 2205, section 3.3).
+fn outgoing(state: &State, arrival: u32, hop: Hop) -> u32 {
+    let used = |index| {
+        index != LOCAL
+            && state
+                .paths
+                .iter()
+                .any(|path| path.outgoing.contains(&index))
+    };
+    if !used(arrival) && used(hop.interface) {
+        hop.interface
+    } else {
+        arrival
+    }
+}

@@ -1,0 +1,220 @@
+//! The config file.
+
+mod key;
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    path::Path,
+    time::Duration,
+};
+
+use intserv::{Rate, duration};
+use key::KeyConfig;
+use qos_daemon::{
+    Access, AccessConfig,
+    config::{FileError, TextError, Version, read_toml},
+};
+use rsvp_engine::{Limits, Settings};
+use serde::Deserialize;
+
+const MIN_REFRESH: Duration = Duration::from_millis(50);
+
+/// What happens to a request for an interface that no manager runs.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Unmanaged {
+    #[default]
+    Refuse,
+    /// It goes on upstream, and this hop stays best effort.
+    Pass,
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+struct LimitsConfig {
+    states: Option<usize>,
+    neighbor_states: Option<usize>,
+    neighbor_bandwidth: Option<Rate>,
+    neighbor_messages: Option<u32>,
+}
+
+/// A `[[multicast-route]]` table.
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct MulticastRoute {
+    pub group: IpAddr,
+    pub source: Option<IpAddr>,
+    pub from: String,
+    pub to: Vec<String>,
+}
+
+/// All of rsvpd's settings.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    #[serde(rename = "version")]
+    _version: Version,
+    #[serde(with = "duration::option")]
+    pub(crate) refresh: Option<Duration>,
+    missed_refreshes: Option<u8>,
+    blockade_refreshes: Option<u8>,
+    refresh_reduction: Option<bool>,
+    pub(crate) interfaces: Option<Vec<String>>,
+    pub(crate) udp_interfaces: Vec<String>,
+    pub(crate) unmanaged: Unmanaged,
+    pub(crate) metrics: Option<SocketAddr>,
+    limits: LimitsConfig,
+    #[serde(rename = "key")]
+    keys: Vec<KeyConfig>,
+    #[serde(rename = "multicast-route")]
+    pub(crate) multicast_routes: Vec<MulticastRoute>,
+    pub(crate) access: AccessConfig,
+}
+
+pub(crate) fn check_refresh(refresh: Duration) -> Result<Duration, String> {
+    if (MIN_REFRESH..=Limits::REFRESH).contains(&refresh) {
+        return Ok(refresh);
+    }
+    let [given, least, most] = [refresh, MIN_REFRESH, Limits::REFRESH].map(duration::show);
+    Err(format!(
+        "the refresh period is {given}; give one from {least} to {most}"
+    ))
+}
+
+impl Config {
+    /// The top-level keys that only this kind of file has.
+    pub const OWN_KEYS: [&str; 10] = [
+        "refresh",
+        "missed-refreshes",
+        "blockade-refreshes",
+        "refresh-reduction",
+        "interfaces",
+        "udp-interfaces",
+        "unmanaged",
+        "limits",
+        "key",
+        "multicast-route",
+    ];
+
+    /// Reads a file and checks it.
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        let mut config: Self = read_toml(path)?;
+        let folder = path.parent().unwrap_or(path);
+        let loaded = config
+            .keys
+            .iter_mut()
+            .try_for_each(|key| key.load_secret(folder));
+        let checked = loaded.and_then(|()| config.resolve()).map(|_| config);
+        checked.map_err(|fault| TextError::new(fault).in_file(path))
+    }
+
+    /// What it sets up, in a few words.
+    pub fn summary(&self) -> String {
+        let names = self
+            .interfaces
+            .as_ref()
+            .map_or("every interface".into(), |names| names.join(", "));
+        let (keys, routes) = (self.keys.len(), self.multicast_routes.len());
+        format!("RSVP on {names}; keys: {keys}; multicast routes: {routes}")
+    }
+
+    /// The state machine's part of it, and who may reserve.
+    pub(crate) fn resolve(&self) -> Result<(Settings, Access), String> {
+        if let Some(address) = self.metrics {
+            qos_daemon::metrics::check_address(address).map_err(|error| error.to_string())?;
+        }
+        for MulticastRoute { group, source, .. } in &self.multicast_routes {
+            if !group.is_multicast()
+                || source.is_some_and(|source| source.is_ipv4() != group.is_ipv4())
+            {
+                return Err(format!(
+                    "multicast-route {group}: give a multicast group, and a source of its family"
+                ));
+            }
+        }
+        let default = Settings::default();
+        let settings = Settings {
+            refresh: check_refresh(self.refresh.unwrap_or(default.refresh))?,
+            missed_refreshes: self
+                .missed_refreshes
+                .map_or(default.missed_refreshes, u32::from),
+            blockade_refreshes: self
+                .blockade_refreshes
+                .map_or(default.blockade_refreshes, u32::from),
+            refresh_reduction: self.refresh_reduction.unwrap_or(default.refresh_reduction),
+            keys: key::resolve(&self.keys)?,
+            limits: Limits {
+                states: self.limits.states.unwrap_or(default.limits.states),
+                neighbor_states: self
+                    .limits
+                    .neighbor_states
+                    .unwrap_or(default.limits.neighbor_states),
+                neighbor_bandwidth: self
+                    .limits
+                    .neighbor_bandwidth
+                    .unwrap_or(default.limits.neighbor_bandwidth),
+                neighbor_messages: self
+                    .limits
+                    .neighbor_messages
+                    .unwrap_or(default.limits.neighbor_messages),
+            },
+        };
+        if settings.missed_refreshes == 0 || settings.limits.neighbor_messages == 0 {
+            return Err("missed-refreshes and neighbor-messages must be 1 or more".into());
+        }
+        Ok((settings, Access::new(self.access.clone())?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use qos_daemon::config::parse_toml;
+
+    use super::*;
+
+    const KEY: &str = "[[key]]\nid = 1\ninterface = \"eth0\"\nsecret = \"0123456789abcdef\"\n";
+
+    fn resolve(text: &str) -> Result<Settings, String> {
+        Ok(parse_toml::<Config>(text)
+            .map_err(|fault| fault.to_string())?
+            .resolve()?
+            .0)
+    }
+
+    #[test]
+    fn a_keys_dates_are_times_since_1970() {
+        let text =
+            format!("{KEY}accept-from = 2000-03-01\naccept-until = 2027-01-01T01:00:30+01:00");
+        let key = resolve(&text).unwrap().keys.remove(0);
+        assert_eq!(
+            [key.lifetime.start, key.lifetime.end].map(|t| t.as_secs()),
+            [951_868_800, 1_798_761_630]
+        );
+        assert_eq!(key.send_from, key.lifetime.start);
+    }
+
+    #[test]
+    fn each_fault_is_named() {
+        for (text, expected) in [
+            ("refesh = \"1s\"".into(), "did you mean `refresh`"),
+            ("refresh = \"1ms\"".into(), "from 50 ms"),
+            (format!("{KEY}{KEY}"), "twice"),
+            (format!("{KEY}algorithm = \"md5\""), "hmac-md5"),
+            (
+                format!("{KEY}accept-from = 2030-01-01\naccept-until = 2029-01-01"),
+                "in that order",
+            ),
+            (
+                format!("{KEY}accept-from = 2030-01-01T10:00:00"),
+                "time zone",
+            ),
+            (
+                "[[multicast-route]]\ngroup = \"10.0.0.1\"\nfrom = \"a\"\nto = []".into(),
+                "multicast group",
+            ),
+        ] {
+            let fault = resolve(&text).unwrap_err();
+            assert!(fault.contains(expected), "{fault}");
+        }
+    }
+}

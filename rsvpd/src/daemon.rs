@@ -1,0 +1,244 @@
+//! Start-up, the main loop and shutdown.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    future::pending,
+    path::PathBuf,
+    process::ExitCode,
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow};
+use caps::Capability;
+use qos_daemon::{Changes, Instance, LogArgs, MAX_REQUEST, Signal, Signals, metrics::Endpoint};
+use qos_proto::{Daemon, runtime_dir, v1::rsvp_server::RsvpServer};
+use rsvp_engine::{Denial, Host, Node, Settings};
+use rsvp_wire::Fault;
+use tokio::{
+    sync::mpsc,
+    task::yield_now,
+    time::{interval, sleep},
+};
+use tonic::service::Routes;
+
+use crate::{
+    Config,
+    api::Rsvp,
+    config::check_refresh,
+    host::{Linux, Network},
+    manager::{Manager, Update},
+    metrics,
+    service::Shared,
+    socket::{Port, Role},
+};
+
+/// Signals reservations between hosts and routers with RSVP
+#[derive(Debug, clap::Parser)]
+#[command(name = "rsvpd", version)]
+pub struct Args {
+    /// Take settings from this file, and read it again on SIGHUP
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The mean time between refreshes; state lives 5.25 times as long [default: 30s]
+    #[arg(long, value_name = "DURATION", value_parser = refresh)]
+    refresh: Option<Duration>,
+    #[command(flatten)]
+    log: LogArgs,
+}
+
+fn refresh(text: &str) -> Result<Duration, String> {
+    check_refresh(intserv::duration::parse(text).map_err(|error| error.to_string())?)
+}
+
+impl Args {
+    fn load(&self) -> Result<Config> {
+        let mut config = self
+            .config
+            .as_deref()
+            .map(Config::read)
+            .transpose()?
+            .unwrap_or_default();
+        config.refresh = self.refresh.or(config.refresh);
+        Ok(config)
+    }
+}
+
+/// Runs the daemon until it is told to stop.
+pub fn main(args: Args) -> ExitCode {
+    args.log.init();
+    qos_daemon::run("rsvpd", serve(args))
+}
+
+async fn serve(args: Args) -> Result<()> {
+    let config = args.load()?;
+    qos_daemon::require_capability(Capability::CAP_NET_RAW, "to send and receive RSVP")?;
+    let mut signals = Signals::new()?;
+    let mut instance = Instance::claim(Daemon::Rsvpd, &runtime_dir())?;
+    let mut changes = Changes::watch()?;
+    let (sender, mut updates) = mpsc::unbounded_channel();
+    let host = Linux {
+        network: Network::new()?,
+        manager: Manager::start(sender)?,
+        ports: Vec::new(),
+        events: Default::default(),
+        connections: Default::default(),
+        send_failures: 0,
+    };
+    let shared = Shared::new(Rsvp::new(Node::new(
+        host,
+        Settings::default(),
+        rand::random(),
+    )));
+    let theirs = shared.clone();
+    let mut endpoint = Endpoint::new(move || theirs.with(metrics::render));
+    configure(&shared, config, &mut endpoint).await?;
+    let mut batch = Vec::new();
+    updates.recv_many(&mut batch, 1).await;
+    shared.with(|rsvp| follow_manager(rsvp, &mut batch));
+    [Role::V4, Role::AlertV4]
+        .into_iter()
+        .try_for_each(|role| listen(&shared, role))?;
+    if let Err(error) = [Role::V6, Role::AlertV6]
+        .into_iter()
+        .try_for_each(|role| listen(&shared, role))
+    {
+        tracing::warn!("{error:#}; going on without IPv6");
+    }
+
+    let listener = instance.listen(Daemon::Rsvpd.socket(&runtime_dir()))?;
+    let service = RsvpServer::new(shared.clone()).max_decoding_message_size(MAX_REQUEST);
+    let theirs = shared.clone();
+    let server = qos_daemon::serve(listener, Routes::new(service), move |caller| {
+        theirs.with(|rsvp| rsvp.disconnect(caller.connection));
+    });
+    let mut server = std::pin::pin!(server);
+    let mut polls = interval(Duration::from_secs(2));
+    tracing::info!("listening");
+    qos_daemon::notify_ready();
+    loop {
+        let wait = shared.with(|rsvp| rsvp.node.next_timeout().map(|due| due - rsvp.now()));
+        tokio::select! {
+            outcome = &mut server => return outcome,
+            () = shared.rescheduled.notified() => {}
+            () = pause(wait) => shared.with(|rsvp| rsvp.node.handle_timeout(rsvp.now())),
+            () = changes.next() => shared.with(follow_network),
+            _ = polls.tick() => shared.with(|rsvp| if rsvp.node.host.network.poll_multicast() { follow_network(rsvp) }),
+            1.. = updates.recv_many(&mut batch, 1 << 16) => shared.with(|rsvp| follow_manager(rsvp, &mut batch)),
+            signal = signals.next() => match signal {
+                Signal::Stop => break,
+                Signal::Reload => reload(&args, &shared, &mut endpoint).await,
+            },
+        }
+    }
+    shared.with(Rsvp::stop);
+    Ok(())
+}
+
+async fn pause(wait: Option<Duration>) {
+    match wait {
+        None => pending().await,
+        Some(Duration::ZERO) => yield_now().await,
+        Some(wait) => sleep(wait).await,
+    }
+}
+
+async fn reload(args: &Args, shared: &Shared, endpoint: &mut Endpoint) {
+    match async { configure(shared, args.load()?, endpoint).await }.await {
+        Ok(()) => tracing::info!("reloaded"),
+        Err(error) => tracing::error!("{error:#}; the old config stays in force"),
+    }
+}
+
+async fn configure(shared: &Shared, config: Config, endpoint: &mut Endpoint) -> Result<()> {
+    let (settings, access) = config.resolve().map_err(|fault| anyhow!(fault))?;
+    if !config.udp_interfaces.is_empty() {
+        listen(shared, Role::Udp)?;
+    }
+    endpoint.listen(config.metrics).await?;
+    shared.with(|rsvp| {
+        (rsvp.access, rsvp.node.host.network.config) = (access, config);
+        rsvp.node.configure(rsvp.now(), settings);
+        follow_network(rsvp);
+    });
+    Ok(())
+}
+
+/// Opens a port, unless it is open, and starts to read it.
+fn listen(shared: &Shared, role: Role) -> Result<()> {
+    if shared.with(|rsvp| rsvp.node.host.ports.iter().all(|port| port.role != role)) {
+        let port = Port::open(role)?;
+        shared.with(|rsvp| rsvp.node.host.ports.push(port.clone()));
+        tokio::spawn(read(shared.clone(), port));
+    }
+    Ok(())
+}
+
+async fn read(shared: Shared, port: Arc<Port>) {
+    let mut buffer = vec![0; 1 << 16];
+    let deliver = |arrival: rsvp_engine::Arrival, payload: &[u8]| {
+        shared.with(|rsvp| {
+            // Any user can send UDP, so it counts only where it was asked for, and from other hosts.
+            let host = &rsvp.node.host;
+            let wanted = host.interface(arrival.interface).is_some_and(|one| one.udp);
+            if !arrival.udp || (wanted && !host.addresses().contains(&arrival.source)) {
+                rsvp.node.handle_datagram(rsvp.now(), arrival, payload);
+            }
+        });
+    };
+    while port.receive(&mut buffer, deliver).await.is_ok() {
+        yield_now().await;
+    }
+}
+
+fn follow_network(rsvp: &mut Rsvp) {
+    if let Err(error) = rsvp.node.host.network.reload() {
+        tracing::warn!("cannot read the kernel's interfaces: {error:#}");
+    }
+    rsvp.node.host_changed(rsvp.now());
+}
+
+fn follow_manager(rsvp: &mut Rsvp, updates: &mut Vec<Update>) {
+    let (now, node) = (rsvp.now(), &mut rsvp.node);
+    let mut dropped: BTreeMap<String, HashSet<_>> = BTreeMap::new();
+    let mut changed = false;
+    for update in updates.drain(..) {
+        match update {
+            Update::Connected(client, interfaces) => {
+                tracing::info!("connected to qos-manager");
+                node.host.manager.client = Ok(client);
+                node.host.network.set_managed(&interfaces);
+                changed = true;
+            }
+            Update::Interfaces(interfaces) => changed |= node.host.network.set_managed(&interfaces),
+            Update::Dropped(handle, why) if node.host.manager.handles.contains(&handle) => {
+                dropped.entry(why).or_default().insert(handle);
+            }
+            Update::Dropped(..) => {}
+            Update::Lost(why) => {
+                if std::mem::replace(&mut node.host.manager.client, Err(why.clone())).is_ok() {
+                    tracing::warn!("{why}; its reservations are lost until it is back");
+                }
+                dropped.clear();
+                changed |= node.host.network.set_managed(&[]);
+                let handles = std::mem::take(&mut node.host.manager.handles);
+                if !handles.is_empty() {
+                    node.reservations_lost(
+                        now,
+                        &handles,
+                        &Denial::new(Fault::TRAFFIC_CONTROL, why),
+                    );
+                }
+            }
+        }
+    }
+    for (why, handles) in dropped {
+        handles
+            .iter()
+            .for_each(|&handle| node.host.manager.release(handle));
+        node.reservations_lost(now, &handles, &Denial::new(Fault::PREEMPTED, why));
+    }
+    if changed {
+        node.host_changed(now);
+    }
+}

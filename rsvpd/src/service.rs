@@ -1,0 +1,114 @@
+//! The gRPC service.
+
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use qos_daemon::{Caller, EventStream};
+use qos_proto::v1;
+use tokio::sync::Notify;
+use tonic::{Request, Response, Status};
+
+use crate::api::Rsvp;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+/// The daemon's state, as its tasks hold it.
+#[derive(Clone)]
+pub struct Shared {
+    rsvp: Arc<Mutex<Rsvp>>,
+    /// Wakes the main loop, whose next timeout has moved.
+    pub rescheduled: Arc<Notify>,
+}
+
+impl Shared {
+    pub fn new(rsvp: Rsvp) -> Self {
+        Self {
+            rsvp: Arc::new(rsvp.into()),
+            rescheduled: Arc::default(),
+        }
+    }
+
+    pub fn with<T>(&self, work: impl FnOnce(&mut Rsvp) -> T) -> T {
+        let mut rsvp = self.rsvp.lock().unwrap_or_else(PoisonError::into_inner);
+        let before = rsvp.node.next_timeout();
+        let result = work(&mut rsvp);
+        if rsvp.node.next_timeout() != before {
+            self.rescheduled.notify_one();
+        }
+        result
+    }
+
+    fn call<Q, T>(
+        &self,
+        request: Request<Q>,
+        work: impl FnOnce(&mut Rsvp, &Caller, Q) -> Result<T, Status>,
+    ) -> Reply<T> {
+        let caller = Caller::of(&request)?;
+        self.with(|rsvp| work(rsvp, &caller, request.into_inner()))
+            .map(Response::new)
+    }
+}
+
+#[tonic::async_trait]
+impl v1::rsvp_server::Rsvp for Shared {
+    type EventsStream = EventStream<v1::RsvpEvent>;
+
+    async fn open(&self, request: Request<v1::OpenRequest>) -> Reply<v1::OpenResponse> {
+        self.call(request, |rsvp, caller, request| {
+            Ok(v1::OpenResponse {
+                id: rsvp.open(caller, request)?.0,
+            })
+        })
+    }
+
+    async fn sender(&self, request: Request<v1::SenderRequest>) -> Reply<v1::SenderResponse> {
+        // A manager that has only just started is found at the next try.
+        for _ in 0..10 {
+            if self.with(|rsvp| rsvp.node.host.awaits_manager()) {
+                tokio::time::sleep(Duration::from_millis(40)).await;
+            }
+        }
+        self.call(request, |rsvp, caller, request| {
+            Ok(v1::SenderResponse {
+                source: Some(rsvp.sender(caller, request)?.into()),
+            })
+        })
+    }
+
+    async fn reserve(&self, request: Request<v1::ReserveRequest>) -> Reply<v1::ReserveResponse> {
+        self.call(request, |rsvp, caller, request| {
+            rsvp.reserve(caller, request)
+                .map(|()| v1::ReserveResponse {})
+        })
+    }
+
+    async fn accept(&self, request: Request<v1::AcceptRequest>) -> Reply<v1::AcceptResponse> {
+        self.call(request, |rsvp, caller, request| {
+            rsvp.accept(caller, request).map(|()| v1::AcceptResponse {})
+        })
+    }
+
+    async fn release(&self, request: Request<v1::ReleaseRequest>) -> Reply<v1::ReleaseResponse> {
+        self.call(request, |rsvp, caller, request| {
+            rsvp.release(caller, request.id)
+                .map(|()| v1::ReleaseResponse {})
+        })
+    }
+
+    async fn events(&self, request: Request<v1::RsvpEventsRequest>) -> Reply<Self::EventsStream> {
+        self.call(request, |rsvp, caller, _| {
+            Ok(rsvp.node.host.events.subscribe(caller))
+        })
+    }
+
+    async fn status(
+        &self,
+        request: Request<v1::RsvpStatusRequest>,
+    ) -> Reply<v1::RsvpStatusResponse> {
+        self.call(request, |rsvp, caller, request| {
+            Ok(rsvp.status(caller, request.page))
+        })
+    }
+}

@@ -1,0 +1,162 @@
+//! The ADSPEC (RFC 2210, section 3.3).
+
+use std::time::Duration;
+
+use intserv::{Bytes, ErrorTerms, Rate, Service};
+
+use crate::{
+    Fault,
+    reader::Reader,
+    spec::{self, CONTROLLED_LOAD, GENERAL, GUARANTEED, fragments, item, items},
+};
+
+const BREAK: u8 = 0x80;
+const HOPS: u8 = 4;
+const BANDWIDTH: u8 = 6;
+const LATENCY: u8 = 8;
+const MTU: u8 = 10;
+const C_TOT: u8 = 133;
+
+/// Ctot, Dtot, Csum and Dsum, in bytes and microseconds.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct GuaranteedTerms(pub [u32; 4]);
+
+impl GuaranteedTerms {
+    fn terms(c: u32, d: u32) -> ErrorTerms {
+        ErrorTerms {
+            c: Bytes::from(c),
+            d: Duration::from_micros(d.into()),
+        }
+    }
+
+    /// Ctot and Dtot.
+    pub fn total(&self) -> ErrorTerms {
+        Self::terms(self.0[0], self.0[1])
+    }
+
+    /// Csum and Dsum.
+    pub fn since_reshaping(&self) -> ErrorTerms {
+        Self::terms(self.0[2], self.0[3])
+    }
+}
+
+/// What the hops so far say about a path.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Adspec {
+    /// Some hop does not take part.
+    pub broken: bool,
+    /// The hops that do.
+    pub hops: u32,
+    /// The slowest link. Zero is unknown.
+    pub bandwidth: Rate,
+    /// In microseconds; `u32::MAX` is unknown.
+    pub latency: u32,
+    /// The smallest MTU.
+    pub mtu: u32,
+    /// For guaranteed and for controlled-load service: if it is offered, whether some hop lacks it.
+    pub services: [Option<bool>; 2],
+    /// The terms of guaranteed service.
+    pub terms: GuaranteedTerms,
+    /// The fragments of other services, each with its break bit set.
+    pub others: Box<[u8]>,
+}
+
+impl Adspec {
+    /// What a sender starts with.
+    pub fn offering(services: &[Service]) -> Self {
+        let offered = |service| services.contains(&service).then_some(false);
+        Self {
+            broken: false,
+            hops: 0,
+            bandwidth: Rate::ZERO,
+            latency: 0,
+            mtu: u32::MAX,
+            services: [Service::Guaranteed, Service::ControlledLoad].map(offered),
+            terms: GuaranteedTerms::default(),
+            others: Box::default(),
+        }
+    }
+
+    /// `None` if the sender does not offer `service`, else whether some hop lacks it.
+    pub fn lacks(&self, service: Service) -> Option<bool> {
+        self.services[service as usize]
+    }
+
+    /// Takes a link of this bandwidth into account; zero is unknown.
+    pub fn limit_bandwidth(&mut self, bandwidth: Rate) {
+        let known = [self.bandwidth, bandwidth]
+            .into_iter()
+            .filter(|&rate| rate > Rate::ZERO);
+        self.bandwidth = known.min().unwrap_or_default();
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let fragment = |service, broken: bool, parameters: &[(u8, u32)]| {
+            let body = parameters
+                .iter()
+                .flat_map(|(number, value)| item(*number, 0, &value.to_be_bytes()));
+            item(
+                service,
+                if broken { BREAK } else { 0 },
+                &body.collect::<Vec<_>>(),
+            )
+        };
+        let bandwidth = spec::rate_bits(self.bandwidth);
+        let general = [
+            (HOPS, self.hops),
+            (BANDWIDTH, bandwidth),
+            (LATENCY, self.latency),
+            (MTU, self.mtu),
+        ];
+        let mut body = fragment(GENERAL, self.broken, &general);
+        if let Some(broken) = self.services[0] {
+            let terms: Vec<_> = (C_TOT..).zip(self.terms.0).collect();
+            body.extend(fragment(GUARANTEED, broken, &terms));
+        }
+        if let Some(broken) = self.services[1] {
+            body.extend(fragment(CONTROLLED_LOAD, broken, &[]));
+        }
+        body.extend(&self.others);
+        item(0, 0, &body)
+    }
+
+    /// Where a service overrides a general value, the more cautious one is kept for all.
+    pub(crate) fn decode(object: &[u8]) -> Result<Self, Fault> {
+        Self::read(object).ok_or(Fault::BAD_ADSPEC)
+    }
+
+    fn read(object: &[u8]) -> Option<Self> {
+        let (mut adspec, mut others) = (Self::offering(&[]), Vec::new());
+        for fragment in fragments(object)? {
+            let broken = fragment.flags & BREAK != 0;
+            match fragment.number {
+                GENERAL => adspec.broken = broken,
+                GUARANTEED => adspec.services[0] = Some(broken),
+                CONTROLLED_LOAD => adspec.services[1] = Some(broken),
+                other => {
+                    others.extend(item(other, BREAK, fragment.body));
+                    continue;
+                }
+            }
+            for parameter in items(fragment.body)? {
+                let value = Reader(parameter.body).u32();
+                match parameter.number {
+                    HOPS if fragment.number == GENERAL => adspec.hops = value?,
+                    BANDWIDTH => adspec.limit_bandwidth(
+                        spec::rate(value?)
+                            .filter(|&r| r <= Rate::MAX)
+                            .unwrap_or_default(),
+                    ),
+                    LATENCY => adspec.latency = adspec.latency.max(value?),
+                    MTU => adspec.mtu = adspec.mtu.min(value?),
+                    term @ C_TOT..=136 if fragment.number == GUARANTEED => {
+                        adspec.terms.0[usize::from(term - C_TOT)] = value?;
+                    }
+                    _ => {}
+                }
+            }
+        }
+        adspec.others = others.into();
+        Some(adspec)
+    }
+}

@@ -1,0 +1,24 @@
+//! RSVP messages as bytes and as values: RFC 2205, with the objects of RFC 2210 (IntServ),
+//! RFC 2747 and 3097 (integrity) and RFC 2961 (refresh reduction). No I/O and no clock.
+
+mod adspec;
+mod decode;
+mod encode;
+mod error;
+mod frame;
+mod integrity;
+mod message;
+mod reader;
+mod spec;
+
+pub use adspec::{Adspec, GuaranteedTerms};
+pub use error::{DecodeError, ErrorSpec, Fault, Rejection};
+pub use frame::{Frame, Kind, Object};
+pub use integrity::{Algorithm, Integrity};
+pub use message::{
+    Ack, Body, Challenge, Descriptor, Hop, Message, MessageId, Sender, Session, Style,
+};
+pub use spec::{as_sent, tspec_as_sent};
+
+#[cfg(test)]
+mod tests;
