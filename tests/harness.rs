@@ -3,25 +3,27 @@
 //! Start a test module with `use crate::harness::*`. Everything here panics on failure, and a
 //! failing test prints the output of each program that it still holds.
 
-#![allow(dead_code, unused_imports, unused_macros, reason = "a tool kit")]
-
 mod bed;
 mod capture;
+mod client;
 mod iperf;
 mod program;
 mod qos;
+mod transfer;
 
 pub use std::time::Duration;
 
 pub use bed::{Bed, LINK};
 pub use capture::Capture;
+pub use client::Client;
 pub use intserv::{Bytes, Rate};
 pub use iperf::Iperf;
 pub use nix::sys::signal::Signal;
 pub use program::{Finished, Program};
-pub use qos::{Engine, NOBODY, Qos, binary_for_anyone};
-pub use qos_lab::{Chain, Flood, Host, Lab, Port, Process, Sink, Stream, Trace, Wire};
+pub use qos::{Engine, NOBODY, QOS, Qos};
+pub use qos_lab::{Chain, Flood, Host, Lab, Process, Sink, Stream, Trace};
 pub use serde_json::Value;
+pub use transfer::{Drain, RATE, cc, cpu_time, resident, source};
 
 /// A user namespace can be entered only before the test runner starts its threads.
 #[used]

@@ -2,4 +2,13 @@
 
 mod harness;
 
+mod demo;
+mod enforce;
 mod lab;
+mod library;
+mod messages;
+mod programs;
+mod rsvp;
+mod run;
+mod shim;
+mod user_engine;

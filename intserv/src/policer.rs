@@ -121,9 +121,15 @@ impl Policer {
         }
     }
 
+    /// The bytes that a datagram of `len` counts as.
+    #[inline]
+    pub fn weight(&self, len: u32) -> u32 {
+        len.max(self.min_packet)
+    }
+
     #[inline]
     fn cost(&self, len: u32) -> i128 {
-        i128::from(len.max(self.min_packet)) * BYTE
+        i128::from(self.weight(len)) * BYTE
     }
 }
 

@@ -31,6 +31,8 @@ pub struct Link {
     pub loopback: bool,
     /// Whether its packets carry an Ethernet header; if not, they are bare IP.
     pub ethernet: bool,
+    /// The packets that its driver has dropped and not sent.
+    pub send_drops: u64,
 }
 
 impl Link {
@@ -47,6 +49,10 @@ impl Link {
         let mtu = find(libc::IFLA_MTU).and_then(<[u8]>::first_chunk);
         Ok(Self {
             index: header.index,
+            // The eighth field of `struct rtnl_link_stats64`.
+            send_drops: find(libc::IFLA_STATS64)
+                .and_then(|stats| stats.get(56..)?.first_chunk())
+                .map_or(0, |bytes| u64::from_ne_bytes(*bytes)),
             name: find(libc::IFLA_IFNAME).map(text).unwrap_or_default(),
             mtu: mtu.map_or(0, |bytes| u32::from_ne_bytes(*bytes)),
             up: header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),

@@ -1,5 +1,6 @@
 //! Traffic control: qdiscs, HTB classes, u32 filters and their counters.
 
+mod bpf;
 mod encode;
 mod filter;
 mod htb;

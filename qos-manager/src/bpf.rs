@@ -1,6 +1,7 @@
 //! Loading eBPF programs that are built here, so that no compiler for them is needed.
 
 mod asm;
+mod map;
 
 use std::{
     io,
@@ -8,6 +9,7 @@ use std::{
 };
 
 pub use asm::*;
+pub use map::{HashTable, SharedArray};
 
 const PROG_LOAD: u32 = 5;
 const LINK_CREATE: u32 = 28;
@@ -19,6 +21,7 @@ pub const SKB_PRIORITY: i16 = 32;
 #[derive(Debug, Clone, Copy)]
 pub enum Kind {
     CgroupEgress,
+    Classifier,
 }
 
 /// The `bpf` system call. The attributes are 64-bit words; [`pair`] makes one of two fields.
@@ -52,6 +55,7 @@ fn pair(first: u32, second: u32) -> u64 {
 pub fn load(kind: Kind, program: Program) -> io::Result<OwnedFd> {
     let (program_type, attach_type) = match kind {
         Kind::CgroupEgress => (8, 1),
+        Kind::Classifier => (3, 0),
     };
     let code = program.finish();
     let attempt = |log: &mut [u8]| {

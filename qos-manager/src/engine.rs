@@ -1,15 +1,16 @@
 //! What enforces reservations on one interface.
 
 mod kernel;
+mod user;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use intserv::Flow;
 use qos_netlink::Link;
 use qos_proto::v1::Counters;
 
 use crate::{
     admission::{Grant, LinkModel},
-    config::InterfaceConfig,
+    config::{EngineKind, InterfaceConfig},
 };
 
 /// A reservation's number in the engines, and the low half of its packets' tag.
@@ -52,13 +53,20 @@ pub trait Engine: Send {
 /// What an engine has counted.
 #[derive(Debug, Default)]
 pub struct Report {
-    /// The control class, Q1, Q2 and Q3.
-    pub queues: [Counters; 4],
+    /// The control class and then the others, by name.
+    pub queues: Vec<(String, Counters)>,
     pub intake_drops: Option<u64>,
 }
 
 /// Starts the engine that `config` asks for.
 pub fn start(config: &InterfaceConfig, link: &Link, model: &LinkModel) -> Result<Box<dyn Engine>> {
     kernel::clear(link, config.replace_qdisc)?;
-    Ok(Box::new(kernel::Kernel::start(link, model)?))
+    user::hook::clear(&mut qos_netlink::Netlink::open()?, link.index);
+    Ok(match config.engine {
+        EngineKind::Kernel => Box::new(kernel::Kernel::start(link, model)?),
+        EngineKind::User => Box::new(
+            user::User::start(link, model)
+                .with_context(|| format!("cannot take over {}", link.name))?,
+        ),
+    })
 }

@@ -239,19 +239,19 @@ impl Running {
     fn describe(&mut self, status: &mut v1::Interface) {
         let (ledger, report) = (&self.ledger, self.engine.report());
         let services = [Service::Guaranteed, Service::ControlledLoad];
-        let [q1, q2] =
-            services.map(|s| (s.to_string(), ledger.held(s).bps(), ledger.free(s).bps()));
-        let control = ("control".into(), ledger.model.control.bps(), 0);
-        let best_effort = ("best-effort".into(), ledger.model.shares[2].0.bps(), 0);
+
         status.mtu = ledger.model.mtu;
         status.error_terms = Some(ledger.model.terms.into());
         status.services = services.map(|s| v1::Service::from(s).into()).into();
         status.memory_used_bytes = ledger.memory_used().get();
         status.intake_dropped_packets = report.intake_drops;
-        for ((name, reserved_bps, free_bps), counters) in [control, q1, q2, best_effort]
-            .into_iter()
-            .zip(report.queues)
-        {
+        for (name, counters) in report.queues {
+            let (reserved_bps, free_bps) = match (name.as_str(), name.parse()) {
+                (_, Ok(service)) => (ledger.held(service).bps(), ledger.free(service).bps()),
+                ("control", _) => (ledger.model.control.bps(), 0),
+                ("best-effort", _) => (ledger.model.shares[2].0.bps(), 0),
+                _ => (0, 0),
+            };
             let counters = Some(counters);
             status.queues.push(v1::Queue {
                 name,

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use super::{Program, wait_until};
 
-const QOS: &str = env!("CARGO_BIN_EXE_qos");
+pub const QOS: &str = env!("CARGO_BIN_EXE_qos");
 
 /// A user with no rights.
 pub const NOBODY: u32 = 65534;
@@ -72,6 +72,10 @@ pub trait Qos {
     fn rsvpd(&self, args: &str) -> Process;
     /// Starts `qos reserve ARGS`, and waits until the reservation is in place.
     fn reserve(&self, args: &str) -> Process;
+    /// Starts `qos accept ARGS`, and waits until it listens.
+    fn accept(&self, args: &str) -> Process;
+    /// Runs a shell command that must succeed, and returns its output.
+    fn shell(&self, line: &str) -> String;
     /// `qos status --json`.
     fn status(&self) -> Value;
     /// Its `reservations`.
@@ -90,7 +94,9 @@ fn reservations(status: &Value) -> Vec<Value> {
 
 impl Qos for Host {
     fn qos(&self, args: &str) -> Command {
-        self.command(QOS).words(args)
+        self.command(QOS)
+            .words(args)
+            .with_env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"))
     }
 
     fn qos_as(&self, user: u32, args: &str) -> Command {
@@ -143,6 +149,23 @@ impl Qos for Host {
         let process = self.qos("reserve").words(args).start();
         process.wait_for("reserved").unwrap();
         process
+    }
+
+    #[track_caller]
+    fn accept(&self, args: &str) -> Process {
+        let process = self.qos("accept").words(args).start();
+        process.wait_for("waiting").unwrap();
+        process
+    }
+
+    #[track_caller]
+    fn shell(&self, line: &str) -> String {
+        self.command("sh")
+            .word("-c")
+            .word(line)
+            .finish()
+            .exits(0)
+            .stdout
     }
 
     #[track_caller]

@@ -5,11 +5,15 @@ use std::time::Duration;
 use intserv::{Bytes, ErrorTerms, Flowspec, Rate, Service, duration};
 use qos_proto::{Refusal, v1::refusal::Cause};
 
+use qos_sched::{Discipline, ThreeQueue};
+
 use crate::config::{EngineKind, InterfaceConfig};
 
 /// From this rate on, a super-packet takes about half a millisecond or less, and is left whole.
 const OFFLOAD_RATE: Rate = Rate::from_mbit(1000);
 const SUPER_PACKET: u32 = 68 * 1024;
+/// What the user engine's default D allows for its thread to wake.
+const LATE_TIMER: Duration = Duration::from_millis(2);
 /// The longest that HTB saves tokens for.
 const LONGEST_BUCKET: Duration = Duration::from_secs(60);
 
@@ -71,16 +75,28 @@ impl LinkModel {
         Ok(model)
     }
 
-    /// Deficit round robin delays a session by less than three rounds and three packets. To that
-    /// comes what may be ahead of it already: the link's bucket, a unit, and the control bucket.
+    /// The kernel's deficit round robin delays a session by less than three rounds and three
+    /// packets, and the user engine's virtual clock by one packet. To that comes what may be ahead
+    /// of it already: the link's bucket, a unit, and the control bucket.
     fn set_terms(&mut self, configured: Option<Duration>) -> Result<(), String> {
         let time = |bytes| self.bandwidth.time_for(bytes);
         let frame = time(self.frame().into());
         let blocking = time(self.burst())
             + time(self.unit(self.bandwidth).into())
             + time(self.control_burst());
-        let least = blocking + 3 * (2 * frame);
-        let d = configured.unwrap_or(blocking + 3 * (16 * frame).max(Duration::from_millis(2)));
+        let (packets, least, usual) = match self.engine {
+            EngineKind::Kernel => (
+                3,
+                3 * (2 * frame),
+                3 * (16 * frame).max(Duration::from_millis(2)),
+            ),
+            EngineKind::User => (
+                1,
+                frame + ThreeQueue::ROUNDING,
+                frame + ThreeQueue::ROUNDING + LATE_TIMER,
+            ),
+        };
+        let (least, d) = (blocking + least, configured.unwrap_or(blocking + usual));
         if d < least {
             return Err(format!(
                 "`delay` is {}; the least for this link is {}",
@@ -90,10 +106,29 @@ impl LinkModel {
         }
         self.round = (d - blocking) / 3;
         self.terms = ErrorTerms {
-            c: (3 * self.mtu).into(),
+            c: (packets * self.mtu).into(),
             d,
         };
         Ok(())
+    }
+
+    /// The link, as the user engine's scheduler takes it.
+    pub fn link(&self) -> qos_sched::Link {
+        qos_sched::Link {
+            bandwidth: self.bandwidth,
+            frame: self.frame(),
+            burst: self.burst(),
+            control: self.control,
+        }
+    }
+
+    /// The user engine's discipline.
+    pub fn discipline(&self) -> Box<dyn Discipline> {
+        Box::new(ThreeQueue::new(
+            &self.link(),
+            self.terms.d,
+            self.shares[2].1,
+        ))
     }
 
     /// The largest frame.

@@ -57,7 +57,7 @@ pub enum Alu {
 pub enum Test {
     Equal = 0x10,
     Above = 0x20,
-    AtLeast = 0x30,
+
     AnyBit = 0x40,
     Differs = 0x50,
     Below = 0xa0,

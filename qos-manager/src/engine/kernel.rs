@@ -237,8 +237,9 @@ impl Engine for Kernel {
             };
             add_up(&mut queues[queue], counters(class.stats));
         }
+        let names = ["control", "guaranteed", "controlled-load", "best-effort"].map(String::from);
         Report {
-            queues,
+            queues: names.into_iter().zip(queues).collect(),
             intake_drops: None,
         }
     }

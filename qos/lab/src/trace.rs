@@ -78,6 +78,28 @@ impl Trace {
         Rate::from_bps(bits).scale(1_000_000_000, span.as_nanos() as u64)
     }
 
+    /// The median of the rates in each fifth of a second. A pause of a busy machine, or the burst
+    /// at the start, does not move it.
+    pub fn steady_rate(&self) -> Rate {
+        let (mut rates, mut rest) = (Vec::new(), &self.arrivals[..]);
+        while let Some(first) = rest.first()
+            && let Some(end) = rest
+                .iter()
+                .position(|one| one.received - first.received >= Duration::from_millis(200))
+        {
+            rates.push(
+                Self {
+                    sent: 0,
+                    arrivals: rest[..=end].into(),
+                }
+                .rate(),
+            );
+            rest = &rest[end..];
+        }
+        rates.sort_unstable();
+        rates.get(rates.len() / 2).copied().unwrap_or_default()
+    }
+
     /// The least depth of a token bucket of `rate` that the arrivals conform to.
     pub fn burst(&self, rate: Rate) -> Bytes {
         let bytes_per_second = rate.bps() as f64 / 8.0;

@@ -127,10 +127,7 @@ pub fn session_class(model: &LinkModel, session: &Session) -> HtbClass {
 /// super-packet can be more than a slow session's bucket.
 pub fn session_queue(model: &LinkModel, session: &Session) -> Qdisc {
     let unit = Bytes::from(model.unit(session.grant.flowspec.rate()));
-    Qdisc::Tbf(Tbf {
-        split_above: Some(unit),
-        ..Tbf::new(Tbf::UNLIMITED, unit, session.grant.pool.max(unit))
-    })
+    Qdisc::Tbf(Tbf::new(Tbf::UNLIMITED, unit, session.grant.pool.max(unit)))
 }
 
 /// For a session that has ended with packets waiting: they leave as best effort.

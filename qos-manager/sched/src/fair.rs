@@ -1,0 +1,183 @@
+//! Flow queueing with CoDel, for Q3. Flows take turns by deficit round robin, a flow that has
+//! been quiet goes first, and a flow whose packets keep waiting too long loses some.
+
+use std::{collections::VecDeque, time::Duration};
+
+use intserv::Time;
+
+use crate::{
+    Link, Packet,
+    packet::Home,
+    queue::{Queue, Store},
+};
+
+/// Flows that hashes are spread over. Those after them belong to one session each.
+pub const HASHED: usize = 1024;
+
+#[derive(Debug, Clone, Copy, Default)]
+struct Flow {
+    queue: Queue,
+    deficit: i64,
+    listed: bool,
+    /// When its delay will have been above the target for an interval.
+    above_until: Option<Time>,
+    /// While it is losing packets: when it loses the next.
+    next_drop: Option<Time>,
+    drops: u32,
+    last_drop: Time,
+}
+
+#[derive(Debug)]
+pub struct Fair {
+    flows: Vec<Flow>,
+    /// Flows that have been quiet, and the others.
+    lists: [VecDeque<u32>; 2],
+    pub len: usize,
+    /// Packets in buffers that are not a session's, and their bytes.
+    shared: (usize, u64),
+    pub limit: usize,
+    byte_limit: u64,
+    frame: u32,
+    target: Duration,
+    interval: Duration,
+}
+
+impl Fair {
+    pub fn new(link: &Link) -> Self {
+        let target = (link.time_for(link.frame) * 3 / 2).max(Duration::from_millis(5));
+        let byte_limit = link
+            .bandwidth
+            .bytes_in(Duration::from_millis(200))
+            .get()
+            .clamp(256 * 1024, 12 << 20);
+        Self {
+            flows: vec![Flow::default(); HASHED],
+            lists: [(); 2].map(|()| VecDeque::with_capacity(HASHED)),
+            len: 0,
+            shared: (0, 0),
+            limit: (byte_limit / 1024) as usize,
+            byte_limit,
+            frame: link.frame,
+            target,
+            interval: Duration::from_millis(95) + target,
+        }
+    }
+
+    pub fn grow(&mut self, flow: usize) {
+        if self.flows.len() <= flow {
+            self.flows.resize(flow + 1, Flow::default());
+            self.lists
+                .iter_mut()
+                .for_each(|list| list.reserve(flow + 1 - list.len()));
+        }
+    }
+
+    pub fn queue(&self, flow: usize) -> &Queue {
+        &self.flows[flow].queue
+    }
+
+    pub fn push(&mut self, store: &mut Store, at: usize, packet: Packet) {
+        if !matches!(packet.home, Home::Session(_)) {
+            self.shared = (
+                self.shared.0 + 1,
+                self.shared.1 + u64::from(packet.header.wire),
+            );
+        }
+        self.len += 1;
+        let flow = &mut self.flows[at];
+        store.push(&mut flow.queue, packet);
+        if !flow.listed {
+            (flow.listed, flow.deficit) = (true, self.frame.into());
+            self.lists[0].push_back(at as u32);
+        }
+    }
+
+    /// If it is over its limit, the longest flow loses packets: many, so that the search is rare.
+    pub fn trim(&mut self, store: &mut Store, drops: &mut Vec<Packet>) {
+        while self.shared.0 > self.limit || self.shared.1 > self.byte_limit {
+            let weight = |at: &usize| {
+                self.flows[*at].queue.bytes + 1024 * u64::from(self.flows[*at].queue.len)
+            };
+            let longest = (0..HASHED).max_by_key(weight).unwrap_or(0);
+            let count = self.flows[longest].queue.len.div_ceil(2).min(32);
+            drops.extend((0..count).filter_map(|_| self.take(store, longest)));
+        }
+    }
+
+    /// Takes the first packet of a flow, out of turn.
+    pub fn take(&mut self, store: &mut Store, at: usize) -> Option<Packet> {
+        let packet = store.pop(&mut self.flows[at].queue)?;
+        if !matches!(packet.home, Home::Session(_)) {
+            self.shared = (
+                self.shared.0 - 1,
+                self.shared.1 - u64::from(packet.header.wire),
+            );
+        }
+        self.len -= 1;
+        Some(packet)
+    }
+
+    pub fn pop(&mut self, now: Time, store: &mut Store, drops: &mut Vec<Packet>) -> Option<Packet> {
+        loop {
+            let list = usize::from(self.lists[0].is_empty());
+            let at = *self.lists[list].front()? as usize;
+            if self.flows[at].deficit <= 0 {
+                self.flows[at].deficit += i64::from(self.frame);
+            } else if let Some(packet) = self.codel(now, store, at, drops) {
+                self.flows[at].deficit -= i64::from(packet.header.wire);
+                return Some(packet);
+            } else if list == 1 {
+                self.flows[at].listed = false;
+            }
+            // An empty new flow goes round once as an old one, or it could stay new for ever.
+            self.lists[list].pop_front();
+            if self.flows[at].listed {
+                self.lists[1].push_back(at as u32);
+            }
+        }
+    }
+
+    fn codel(
+        &mut self,
+        now: Time,
+        store: &mut Store,
+        at: usize,
+        drops: &mut Vec<Packet>,
+    ) -> Option<Packet> {
+        loop {
+            let packet = self.take(store, at);
+            let flow = &mut self.flows[at];
+            let late = packet
+                .as_ref()
+                .is_some_and(|packet| now - packet.arrived >= self.target);
+            if !late || flow.queue.bytes <= self.frame.into() {
+                (flow.above_until, flow.next_drop) = (None, None);
+                return packet;
+            }
+            let due = flow
+                .next_drop
+                .unwrap_or(*flow.above_until.get_or_insert(now + self.interval));
+            if now < due {
+                return packet;
+            }
+            // A flow that was losing packets a moment ago starts again near the same pace.
+            let (from, resumed) = (
+                flow.next_drop.unwrap_or(now),
+                now - flow.last_drop < 16 * self.interval,
+            );
+            flow.drops = match flow.next_drop {
+                Some(_) => flow.drops.saturating_add(1),
+                None if resumed => (flow.drops / 2).max(1),
+                None => 1,
+            };
+            flow.next_drop = Some(from + self.interval.div_f64(f64::from(flow.drops).sqrt()));
+            flow.last_drop = now;
+            let mut packet = packet?;
+            if packet.header.markable {
+                packet.header.marked = true;
+                return Some(packet);
+            }
+            drops.push(packet);
+        }
+    }
+}

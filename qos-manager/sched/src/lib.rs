@@ -1,0 +1,22 @@
+//! Queueing disciplines and buffer pools. No I/O and no clock: the user engine, the simulator
+//! and the tests drive the same [`Scheduler`].
+
+mod calendar;
+pub mod classify;
+mod discipline;
+mod fair;
+mod fifo;
+mod packet;
+mod pool;
+mod queue;
+mod scheduler;
+mod tally;
+mod three_queue;
+
+pub use discipline::{Discipline, Link};
+pub use fifo::Fifo;
+pub use packet::{Header, Packet, SessionId};
+pub use pool::Pool;
+pub use scheduler::{Pools, Scheduler};
+pub use tally::Tally;
+pub use three_queue::ThreeQueue;

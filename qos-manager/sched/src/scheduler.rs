@@ -1,0 +1,311 @@
+//! All that stands between a classified packet and the link: its buffer, the control class, the
+//! discipline, the link's pace, and the counts.
+
+use std::time::Duration;
+
+use intserv::{Flowspec, Rate, Time};
+
+use crate::{
+    Discipline, Header, Link, Packet, Pool, SessionId, Tally,
+    discipline::Pace,
+    packet::Home,
+    queue::{Queue, Store},
+};
+
+const CONTROL_PACKETS: usize = 512;
+/// Buffers that a driver may hold between `poll` and `recycle`, and one for an arrival.
+const IN_HAND: usize = Scheduler::BATCH + 1;
+
+/// The buffers that belong to no session.
+#[derive(Debug)]
+pub struct Pools {
+    control: Pool,
+    frames: Pool,
+    supers: Pool,
+}
+
+impl Pools {
+    /// Enough for `discipline`: buffers of `frame` bytes, and if `super_packet` is above that,
+    /// some of that size.
+    pub fn new(discipline: &dyn Discipline, frame: usize, super_packet: usize) -> Self {
+        Self {
+            control: Pool::new(CONTROL_PACKETS, frame),
+            frames: Pool::new(discipline.capacity() + IN_HAND, frame),
+            supers: Pool::new(if super_packet > frame { 256 } else { 0 }, super_packet),
+        }
+    }
+}
+
+#[derive(Debug)]
+struct Session {
+    pool: Pool,
+    max_packet: u32,
+    open: bool,
+    /// Its packets that are anywhere in the scheduler.
+    packets: usize,
+    tally: Tally,
+}
+
+/// One link's queues.
+pub struct Scheduler {
+    link: Link,
+    discipline: Box<dyn Discipline>,
+    pools: Pools,
+    sessions: Vec<Session>,
+    unused: Vec<SessionId>,
+    pace: Pace,
+    frame_time: Duration,
+    control: (Store, Queue, Pace),
+    /// The discipline's queues, and then the control class.
+    tallies: Vec<Tally>,
+    drops: Vec<Packet>,
+}
+
+impl Scheduler {
+    /// The packets that a driver may hold at once.
+    pub const BATCH: usize = 64;
+
+    /// A scheduler with no sessions.
+    pub fn new(link: Link, discipline: Box<dyn Discipline>, pools: Pools) -> Self {
+        let mut store = Store::default();
+        store.reserve(CONTROL_PACKETS);
+        Self {
+            link,
+            tallies: vec![Tally::default(); discipline.queues().len() + 1],
+            drops: Vec::with_capacity(discipline.capacity() + 1),
+            discipline,
+            pools,
+            sessions: Vec::new(),
+            unused: Vec::new(),
+            pace: Pace::new(link.bandwidth, link.burst),
+            frame_time: link.time_for(link.frame),
+            control: (
+                store,
+                Queue::default(),
+                Pace::new(link.control, link.frame.into()),
+            ),
+        }
+    }
+
+    /// Adds a session, or changes `id`. With a `pool`, that replaces its own, which is returned.
+    pub fn set_session(
+        &mut self,
+        now: Time,
+        id: Option<SessionId>,
+        flowspec: &Flowspec,
+        link_rate: Rate,
+        pool: Option<Pool>,
+    ) -> (SessionId, Option<Pool>) {
+        let id = id.unwrap_or_else(|| {
+            let new = Session {
+                pool: Pool::default(),
+                max_packet: 0,
+                open: true,
+                packets: 0,
+                tally: Tally::default(),
+            };
+            let id = self
+                .unused
+                .pop()
+                .unwrap_or(SessionId(self.sessions.len() as u32));
+            match self.sessions.get_mut(id.index()) {
+                Some(place) => *place = new,
+                None => self.sessions.push(new),
+            }
+            self.unused.reserve(self.sessions.len() - self.unused.len());
+            id
+        });
+        let session = &mut self.sessions[id.index()];
+        let old = pool.map(|pool| session.pool.replace(pool));
+        session.max_packet = flowspec.tspec().max_packet;
+        self.discipline
+            .set_session(now, id, flowspec, link_rate, session.pool.count());
+        (id, old)
+    }
+
+    /// Ends a session, and returns its free buffers. Each of the others goes with its packet.
+    pub fn end_session(&mut self, now: Time, id: SessionId) -> Pool {
+        self.discipline.end_session(now, id);
+        let session = &mut self.sessions[id.index()];
+        session.open = false;
+        self.unused.extend((session.packets == 0).then_some(id));
+        session.pool.replace(Pool::default())
+    }
+
+    /// Copies a packet in. `dropped` is told of each packet that this costs, which may be itself.
+    pub fn offer(
+        &mut self,
+        now: Time,
+        mut header: Header,
+        bytes: &[u8],
+        mut dropped: impl FnMut(&Header),
+    ) {
+        let session = header.session.map(|id| &self.sessions[id.index()]);
+        // RFC 2211 and 2212: a datagram above M does not conform.
+        header.demoted =
+            session.is_some_and(|one| header.len > one.max_packet || !one.pool.fits(bytes.len()));
+        if header.control {
+            (header.session, header.class) = (None, self.tallies.len() as u16 - 1);
+        } else {
+            self.discipline.sort(now, &mut header);
+        }
+        let home = match header.session.filter(|_| !header.demoted) {
+            Some(id) => Home::Session(id),
+            None if header.control => Home::Control,
+            None if self.pools.frames.fits(bytes.len()) => Home::Frames,
+            None => Home::Supers,
+        };
+        let pool = self.pool(home);
+        let Some(mut buffer) = pool.fits(bytes.len()).then(|| pool.take()).flatten() else {
+            self.count(&header, header.class, |tally| tally.dropped += 1);
+            return dropped(&header);
+        };
+        buffer[..bytes.len()].copy_from_slice(bytes);
+        header
+            .session
+            .inspect(|id| self.sessions[id.index()].packets += 1);
+        self.count(&header, header.class, |tally| {
+            tally.backlog += 1;
+            tally.backlog_bytes += u64::from(header.len);
+        });
+        let packet = Packet {
+            header,
+            arrived: now,
+            buffer,
+            size: bytes.len() as u32,
+            home,
+            entered: header.class,
+        };
+        if header.control {
+            self.control.0.push(&mut self.control.1, packet);
+        } else {
+            self.discipline.enqueue(now, packet, &mut self.drops);
+            self.discard(dropped);
+        }
+    }
+
+    fn pool(&mut self, home: Home) -> &mut Pool {
+        match home {
+            Home::Control => &mut self.pools.control,
+            Home::Frames => &mut self.pools.frames,
+            Home::Supers => &mut self.pools.supers,
+            Home::Session(id) => &mut self.sessions[id.index()].pool,
+        }
+    }
+
+    fn count(&mut self, header: &Header, queue: u16, change: impl Fn(&mut Tally)) {
+        change(&mut self.tallies[usize::from(queue)]);
+        header
+            .session
+            .inspect(|id| change(&mut self.sessions[id.index()].tally));
+    }
+
+    fn leave(&mut self, packet: &Packet) {
+        self.count(&packet.header, packet.entered, |tally| {
+            tally.backlog -= 1;
+            tally.backlog_bytes -= u64::from(packet.header.len);
+        });
+    }
+
+    fn discard(&mut self, mut dropped: impl FnMut(&Header)) {
+        while let Some(packet) = self.drops.pop() {
+            self.leave(&packet);
+            self.count(&packet.header, packet.entered, |tally| tally.dropped += 1);
+            dropped(&packet.header);
+            self.recycle(packet);
+        }
+    }
+
+    /// The packet to put on the link now, if there is one and the link has room.
+    pub fn poll(&mut self, now: Time, dropped: impl FnMut(&Header)) -> Option<Packet> {
+        let control_first = !self.control.1.is_empty() && self.control.2.ready() <= now;
+        let wait = self.pace.ready() - now;
+        if !wait.is_zero()
+            && (wait > self.frame_time || !(control_first || self.discipline.has_urgent(now)))
+        {
+            return None;
+        }
+        let packet = if control_first {
+            None
+        } else {
+            self.discipline.dequeue(now, &mut self.drops)
+        };
+        self.discard(dropped);
+        // Past its rate, the control class gets what nothing else wants.
+        let packet = packet.or_else(|| self.control.0.pop(&mut self.control.1))?;
+        let header = packet.header;
+        if control_first {
+            self.control.2.charge(now, header.wire);
+        }
+        self.pace.charge(now, header.wire);
+        self.leave(&packet);
+        self.count(&header, header.class, |tally| {
+            tally.count_sent(header.len, header.demoted, now - packet.arrived)
+        });
+        Some(packet)
+    }
+
+    /// Takes back the buffer of a packet that `poll` gave.
+    pub fn recycle(&mut self, packet: Packet) {
+        self.pool(packet.home).give(packet.buffer);
+        if let Some(id) = packet.header.session {
+            let session = &mut self.sessions[id.index()];
+            session.packets -= 1;
+            self.unused
+                .extend((session.packets == 0 && !session.open).then_some(id));
+        }
+    }
+
+    /// When `poll` may next give a packet, with no new arrival. `None` if nothing waits.
+    pub fn next_wake(&self, now: Time) -> Option<Time> {
+        let due = if self.control.1.is_empty() {
+            self.discipline.next_wake(now)?
+        } else {
+            now
+        };
+        Some(due.max(self.pace.ready()))
+    }
+
+    /// Hands over every packet that waits, whatever the pace. It is for the end of a scheduler.
+    pub fn drain(&mut self, mut now: Time, mut each: impl FnMut(&Packet)) {
+        while let Some(due) = self.next_wake(now) {
+            now = due.max(now + Duration::from_nanos(1));
+            while let Some(packet) = self.poll(now, |_| {}) {
+                each(&packet);
+                self.recycle(packet);
+            }
+        }
+    }
+
+    /// The link.
+    pub fn link(&self) -> &Link {
+        &self.link
+    }
+
+    /// The discipline.
+    pub fn discipline(&self) -> &dyn Discipline {
+        &*self.discipline
+    }
+
+    /// The counts of the discipline's queues, and then of the control class.
+    pub fn tallies(&self) -> &[Tally] {
+        &self.tallies
+    }
+
+    /// A session's counts and its pool.
+    pub fn session(&self, id: SessionId) -> (&Tally, &Pool) {
+        let session = &self.sessions[id.index()];
+        (&session.tally, &session.pool)
+    }
+
+    /// The buffers that are in use, in all pools.
+    pub fn buffers_in_use(&self) -> usize {
+        let shared = [&self.pools.control, &self.pools.frames, &self.pools.supers];
+        self.sessions
+            .iter()
+            .map(|session| &session.pool)
+            .chain(shared)
+            .map(Pool::in_use)
+            .sum()
+    }
+}

@@ -1,0 +1,340 @@
+//! Q1 for guaranteed service, before Q2 for conformant controlled load, before Q3 for the rest.
+//!
+//! A guaranteed session's first packet waits until it has tokens. Those that have are sent in the
+//! order of their virtual-clock deadlines: each packet is due one packet's time at R after the one
+//! before. That gives each session its rate whatever the others do, with no limit on their number.
+//!
+//! The minimum shares need no work here: admission leaves them free, and Q1 and Q2 are policed.
+
+use std::{collections::VecDeque, time::Duration};
+
+use intserv::{Bytes, Flowspec, Policer, Rate, Service, Time, Tspec};
+
+use crate::{
+    Discipline, Header, Link, Packet, SessionId,
+    calendar::Calendar,
+    discipline::Pace,
+    fair::{Fair, HASHED},
+    queue::{Queue, Store},
+};
+
+const Q1: u16 = 0;
+const Q2: u16 = 1;
+const Q3: u16 = 2;
+
+#[derive(Debug)]
+struct Session {
+    policer: Policer,
+    /// Guaranteed: all its packets. Controlled load: those that conformed, but for TCP's.
+    queue: Queue,
+    /// The deadline of its last packet.
+    finish: Time,
+    rate: Rate,
+    buffers: usize,
+    service: Option<Service>,
+    in_q2: bool,
+}
+
+/// The three-queue non-preemptive priority discipline.
+#[derive(Debug)]
+pub struct ThreeQueue {
+    store: Store,
+    sessions: Vec<Session>,
+    buffers: usize,
+    /// Sessions whose first packet has no tokens yet, by when it will.
+    shaped: Calendar,
+    q1: Calendar,
+    q2: VecDeque<u32>,
+    q3: Fair,
+    q3_ceiling: Option<Pace>,
+    latency: Duration,
+}
+
+impl ThreeQueue {
+    /// What the rounding of times adds to a guaranteed packet's delay.
+    pub const ROUNDING: Duration = Calendar::GRAIN.saturating_mul(2);
+
+    /// `latency` is the link's D term, and `best_effort` the most that Q3 may send.
+    pub fn new(link: &Link, latency: Duration, best_effort: Rate) -> Self {
+        let (mut store, q3) = (Store::default(), Fair::new(link));
+        store.reserve(q3.limit + 1);
+        Self {
+            store,
+            sessions: Vec::new(),
+            buffers: q3.limit + 1,
+            shaped: Calendar::new(),
+            q1: Calendar::new(),
+            q2: VecDeque::new(),
+            q3,
+            q3_ceiling: (best_effort < link.bandwidth).then(|| Pace::new(best_effort, link.burst)),
+            latency,
+        }
+    }
+
+    /// The buckets that a guaranteed session's output keeps to: (rate, depth) for the mean and
+    /// the peak. Tokens are spent as a packet leaves, so a bucket must hold two packets and what
+    /// comes in during `latency`, or a packet that waited for the link would cost the next its turn.
+    pub fn output_buckets(flowspec: &Flowspec, latency: Duration) -> [Option<(Rate, Bytes)>; 2] {
+        let tspec = flowspec.envelope();
+        let least = |rate: Rate| {
+            rate.bytes_in(latency)
+                .saturating_add((2 * tspec.max_packet).into())
+        };
+        [
+            Some((tspec.rate, tspec.burst.max(least(tspec.rate)))),
+            tspec.peak.map(|peak| (peak, least(peak))),
+        ]
+    }
+
+    fn policed(&self, flowspec: &Flowspec) -> Tspec {
+        let tspec = flowspec.envelope();
+        match (
+            flowspec.service(),
+            Self::output_buckets(flowspec, self.latency),
+        ) {
+            // The peak bucket is as deep as the largest packet.
+            (Service::Guaranteed, [Some((_, burst)), peak]) => {
+                let max_packet = peak.map_or(tspec.max_packet, |(_, depth)| {
+                    depth.get().min(u32::MAX.into()) as u32
+                });
+                Tspec {
+                    burst,
+                    max_packet,
+                    ..tspec
+                }
+            }
+            _ => tspec,
+        }
+    }
+
+    /// Gives the session's first packet its place, if it has none.
+    fn schedule(&mut self, now: Time, at: usize) {
+        let session = &mut self.sessions[at];
+        match (session.service, self.store.front(&session.queue)) {
+            _ if self.shaped.contains(at) && session.service == Some(Service::Guaranteed) => {}
+            (Some(Service::Guaranteed), Some(first)) if !self.q1.contains(at) => {
+                let eligible = session.policer.earliest(now, first.header.len);
+                session.finish = session.finish.max(first.arrived);
+                if eligible > now {
+                    session.finish = session.finish.max(eligible);
+                    self.shaped.insert(at, eligible);
+                } else {
+                    session.finish += session
+                        .rate
+                        .time_for(session.policer.weight(first.header.len).into());
+                    self.q1.insert(at, session.finish);
+                }
+            }
+            (Some(Service::ControlledLoad), first) if !session.in_q2 => {
+                let tcp = self.store.front(self.q3.queue(HASHED + at));
+                match tcp.map(|packet| session.policer.earliest(now, packet.header.len)) {
+                    eligible if first.is_some() || eligible == Some(now) => {
+                        session.in_q2 = true;
+                        self.q2.push_back(at as u32);
+                    }
+                    Some(eligible) if !self.shaped.contains(at) => self.shaped.insert(at, eligible),
+                    _ => {}
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn release_shaped(&mut self, now: Time) {
+        while let Some(at) = self.shaped.pop(now) {
+            self.schedule(now, at);
+        }
+    }
+
+    fn dequeue_reserved(&mut self, now: Time) -> Option<Packet> {
+        if let Some(at) = self.q1.pop(Time::MAX) {
+            let session = &mut self.sessions[at];
+            let packet = self.store.pop(&mut session.queue)?;
+            session.policer.charge(now, packet.header.len);
+            self.schedule(now, at);
+            return Some(packet);
+        }
+        while let Some(at) = self.q2.pop_front() {
+            let (at, session) = (at as usize, &mut self.sessions[at as usize]);
+            session.in_q2 = false;
+            if session.service != Some(Service::ControlledLoad) {
+                continue;
+            }
+            // TCP waits in one line, whose head leaves by Q2 if it has tokens and else by Q3.
+            let packet = self.store.pop(&mut session.queue).or_else(|| {
+                let len = self.store.front(self.q3.queue(HASHED + at))?.header.len;
+                session
+                    .policer
+                    .police(now, len)
+                    .then(|| self.q3.take(&mut self.store, HASHED + at))?
+            });
+            self.schedule(now, at);
+            if packet.is_some() {
+                return packet;
+            }
+        }
+        None
+    }
+
+    fn q3_ready(&self) -> Time {
+        self.q3_ceiling
+            .map_or(Time::ZERO, |ceiling| ceiling.ready())
+    }
+}
+
+impl Discipline for ThreeQueue {
+    fn queues(&self) -> Vec<String> {
+        ["guaranteed", "controlled-load", "best-effort"]
+            .map(String::from)
+            .into()
+    }
+
+    fn capacity(&self) -> usize {
+        self.q3.limit
+    }
+
+    fn sort(&mut self, now: Time, header: &mut Header) {
+        header.class = match header
+            .session
+            .filter(|_| !header.demoted)
+            .map(|id| &mut self.sessions[id.index()])
+        {
+            Some(session) if session.service == Some(Service::Guaranteed) => Q1,
+            Some(session) => {
+                header.demoted = !(header.tcp || session.policer.police(now, header.len));
+                if header.demoted { Q3 } else { Q2 }
+            }
+            None => Q3,
+        };
+    }
+
+    fn enqueue(&mut self, now: Time, packet: Packet, drops: &mut Vec<Packet>) {
+        let Header {
+            class,
+            tcp,
+            flow,
+            session,
+            ..
+        } = packet.header;
+        match session.filter(|_| class != Q3).map(SessionId::index) {
+            Some(at) => {
+                if class == Q2 && tcp {
+                    self.q3.push(&mut self.store, HASHED + at, packet);
+                } else {
+                    self.store.push(&mut self.sessions[at].queue, packet);
+                }
+                self.schedule(now, at);
+            }
+            None => {
+                // A session's excess is one flow, however many it has.
+                self.q3.push(
+                    &mut self.store,
+                    session.map_or(flow, |id| id.0.wrapping_mul(0x9e37_79b9) >> 8) as usize
+                        % HASHED,
+                    packet,
+                );
+                self.q3.trim(&mut self.store, drops);
+            }
+        }
+    }
+
+    fn dequeue(&mut self, now: Time, drops: &mut Vec<Packet>) -> Option<Packet> {
+        self.release_shaped(now);
+        if let Some(packet) = self.dequeue_reserved(now) {
+            return Some(packet);
+        }
+        let mut packet =
+            (self.q3_ready() <= now).then(|| self.q3.pop(now, &mut self.store, drops))??;
+        self.q3_ceiling
+            .iter_mut()
+            .for_each(|ceiling| ceiling.charge(now, packet.header.wire));
+        (packet.header.class, packet.header.demoted) = (Q3, packet.header.session.is_some());
+        Some(packet)
+    }
+
+    fn next_wake(&self, now: Time) -> Option<Time> {
+        if !(self.q1.is_empty() && self.q2.is_empty()) {
+            return Some(now);
+        }
+        self.shaped
+            .due()
+            .into_iter()
+            .chain((self.q3.len > 0).then(|| self.q3_ready()))
+            .min()
+    }
+
+    fn has_urgent(&mut self, now: Time) -> bool {
+        self.release_shaped(now);
+        !(self.q1.is_empty() && self.q2.is_empty())
+    }
+
+    fn set_session(
+        &mut self,
+        now: Time,
+        id: SessionId,
+        flowspec: &Flowspec,
+        _: Rate,
+        buffers: usize,
+    ) {
+        let (at, tspec, service) = (id.index(), self.policed(flowspec), Some(flowspec.service()));
+        let (policer, rate) = (Policer::new(&tspec), flowspec.rate());
+        let new = |queue, in_q2| Session {
+            policer,
+            queue,
+            finish: now,
+            rate,
+            buffers: 0,
+            service: None,
+            in_q2,
+        };
+        while self.sessions.len() <= at {
+            self.sessions.push(new(Queue::default(), false));
+        }
+        [&mut self.shaped, &mut self.q1]
+            .into_iter()
+            .for_each(|calendar| calendar.grow(at));
+        self.q3.grow(HASHED + at);
+        self.q2.reserve(self.sessions.len() - self.q2.len());
+        let session = &mut self.sessions[at];
+        if session.service.is_none() {
+            *session = new(session.queue, session.in_q2);
+        }
+        session.policer.retune(&tspec, now);
+        self.buffers = self.buffers - session.buffers + buffers;
+        self.store.reserve(self.buffers);
+        // What it has queued keeps its order, and leaves as the new service would send it.
+        if std::mem::replace(&mut session.service, service).is_some_and(|old| Some(old) != service)
+        {
+            while let Some(packet) = self.store.pop(&mut session.queue) {
+                self.q3.push(&mut self.store, HASHED + at, packet);
+            }
+            while let Some(packet) = (flowspec.service() == Service::Guaranteed)
+                .then(|| self.q3.take(&mut self.store, HASHED + at))
+                .flatten()
+            {
+                self.store.push(&mut session.queue, packet);
+            }
+        }
+        (session.rate, session.buffers, session.finish) = (
+            rate,
+            buffers,
+            session.finish.min(now + rate.time_for(tspec.burst)),
+        );
+        [&mut self.shaped, &mut self.q1]
+            .into_iter()
+            .for_each(|calendar| calendar.remove(at));
+        self.schedule(now, at);
+    }
+
+    fn end_session(&mut self, _: Time, id: SessionId) {
+        let (at, session) = (id.index(), &mut self.sessions[id.index()]);
+        self.buffers -= std::mem::take(&mut session.buffers);
+        session.service = None;
+        [&mut self.shaped, &mut self.q1]
+            .into_iter()
+            .for_each(|calendar| calendar.remove(at));
+        while let Some(packet) = self.store.pop(&mut session.queue) {
+            self.q3.push(&mut self.store, HASHED + at, packet);
+        }
+    }
+}

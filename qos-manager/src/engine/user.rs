@@ -1,0 +1,292 @@
+//! The user engine: the manager holds the packets, in a pool for each session.
+
+mod frame;
+pub mod hook;
+mod intake;
+mod path;
+mod ports;
+
+use std::{
+    collections::HashMap,
+    os::fd::AsFd,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    thread::{self, JoinHandle},
+};
+
+use anyhow::{Context, Result, ensure};
+use hook::Hook;
+use intake::Intake;
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use path::{Feedback, Path, State};
+use ports::{Output, Tap};
+use qos_netlink::{Link, Netlink};
+use qos_proto::v1::Counters;
+use qos_sched::{Pool, Pools, Scheduler, Tally};
+use qos_shape::sys::now;
+
+use super::{Engine, Report, Session, Slot};
+use crate::admission::{BUFFER_HEADERS, LinkModel};
+
+/// The rings of the two TAPs, and the most of the first that one session may fill.
+const RINGS: [u32; 2] = [1 << 16, 1024];
+const MAX_QUOTA: u64 = 8192;
+
+pub struct User {
+    link: Link,
+    path: Arc<Path>,
+    hook: Option<Hook>,
+    thread: Option<JoinHandle<()>>,
+    sessions: HashMap<Slot, Session>,
+}
+
+fn scheduler(model: &LinkModel) -> Scheduler {
+    let discipline = model.discipline();
+    let [frame, unit] =
+        [model.mtu, model.unit(model.bandwidth)].map(|size| (size + BUFFER_HEADERS) as usize);
+    let pools = Pools::new(
+        &*discipline,
+        frame,
+        if model.keeps_offload(model.bandwidth) {
+            unit
+        } else {
+            0
+        },
+    );
+    Scheduler::new(model.link(), discipline, pools)
+}
+
+fn counters(tally: &Tally, more_drops: u64) -> Counters {
+    let [median, tail, longest] =
+        [0.5, 0.99, 1.0].map(|fraction| tally.delay(fraction).map(qos_proto::micros));
+    Counters {
+        sent_packets: tally.sent,
+        sent_bytes: tally.sent_bytes,
+        dropped_packets: tally.dropped + more_drops,
+        backlog_packets: tally.backlog,
+        backlog_bytes: tally.backlog_bytes,
+        conformant_packets: Some(tally.sent - tally.demoted),
+        demoted_packets: Some(tally.demoted),
+        delay_p50_us: median,
+        delay_p99_us: tail,
+        delay_max_us: longest,
+    }
+}
+
+impl User {
+    pub fn start(link: &Link, model: &LinkModel) -> Result<Self> {
+        let no_bpf =
+            "the user engine needs eBPF: run as root, or grant CAP_BPF, or use the kernel engine";
+        let taps = [
+            Tap::open(link, 'r', RINGS[0], false)?,
+            Tap::open(link, 'b', RINGS[1], model.keeps_offload(model.bandwidth))?,
+        ];
+        let intake = Intake::new().context(no_bpf)?;
+        let program = intake
+            .program(model.header, [taps[0].index, taps[1].index])
+            .context(no_bpf)?;
+        let state = State {
+            scheduler: scheduler(model),
+            classifier: Default::default(),
+            slots: HashMap::new(),
+            feedback: HashMap::new(),
+            model: model.clone(),
+            refused: 0,
+        };
+        let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        let path = Arc::new(Path::new(state, intake, taps, Output::open(link)?, bell));
+        let theirs = path.clone();
+        let thread = Some(
+            thread::Builder::new()
+                .name(link.name.clone())
+                .spawn(move || theirs.run())?,
+        );
+        let mut engine = Self {
+            link: link.clone(),
+            path,
+            hook: None,
+            thread,
+            sessions: HashMap::new(),
+        };
+        engine.hook = Some(Hook::attach(link, program.as_fd())?);
+        Ok(engine)
+    }
+
+    fn ring_bell(&self) {
+        // It fails only if the bell has been rung a great many times already.
+        let _ = self.path.bell.write(1);
+    }
+
+    /// The packets that a full ring has cost, which the kernel counts on the TAP.
+    fn ring_drops(&self) -> u64 {
+        let drops = |tap: &Tap| Some(Netlink::open().ok()?.link(&tap.name).ok()??.send_drops);
+        self.path.taps.iter().filter_map(drops).sum()
+    }
+}
+
+impl Engine for User {
+    fn set(&mut self, session: &Session) -> Result<()> {
+        let (
+            Session {
+                slot,
+                grant,
+                flows,
+                page,
+            },
+            intake,
+        ) = (session, &self.path.intake);
+        let old = self.sessions.get(slot);
+        let before = old.map_or(&[][..], |old| &old.flows);
+        let new = || flows.iter().filter(|flow| !before.contains(flow));
+        if let Err(error) = new().try_for_each(|flow| intake.set_flow(flow, Some(*slot))) {
+            new().for_each(|flow| drop(intake.set_flow(flow, None)));
+            return Err(error).context("the table of flows is full");
+        }
+        let size = (grant.flowspec.tspec().max_packet + BUFFER_HEADERS) as usize;
+        let resized = old
+            .is_none_or(|old| (old.grant.buffers, old.grant.pool) != (grant.buffers, grant.pool));
+        let pool = resized.then(|| Pool::new(grant.buffers as usize, size));
+        intake.set_quota(*slot, grant.buffers.clamp(64, MAX_QUOTA));
+
+        let mut guard = self.path.lock();
+        let state = &mut *guard;
+        let (id, old_pool) = state.scheduler.set_session(
+            now(),
+            state.slots.get(slot).copied(),
+            &grant.flowspec,
+            grant.link_rate,
+            pool,
+        );
+        state.slots.insert(*slot, id);
+        if let Some(page) = page {
+            state
+                .feedback
+                .entry(id)
+                .or_insert_with(|| Feedback(page.clone(), false));
+        }
+        before.iter().for_each(|flow| state.classifier.remove(flow));
+        flows
+            .iter()
+            .for_each(|flow| state.classifier.insert(flow, id));
+        intake.set_shapes(state.classifier.shapes());
+        drop(guard);
+
+        drop(old_pool);
+        before
+            .iter()
+            .filter(|flow| !flows.contains(flow))
+            .for_each(|flow| drop(intake.set_flow(flow, None)));
+        self.sessions.insert(*slot, session.clone());
+        self.ring_bell();
+        Ok(())
+    }
+
+    fn remove(&mut self, slot: Slot) {
+        let (Some(session), intake) = (self.sessions.remove(&slot), &self.path.intake) else {
+            return;
+        };
+        session
+            .flows
+            .iter()
+            .for_each(|flow| drop(intake.set_flow(flow, None)));
+        intake.set_quota(slot, 0);
+        let mut state = self.path.lock();
+        session
+            .flows
+            .iter()
+            .for_each(|flow| state.classifier.remove(flow));
+        intake.set_shapes(state.classifier.shapes());
+        let pool = state.slots.remove(&slot).map(|id| {
+            state
+                .feedback
+                .remove(&id)
+                .inspect(|feedback| feedback.0.set_crowded(false));
+            state.scheduler.end_session(now(), id)
+        });
+        drop(state);
+        drop(pool);
+        self.ring_bell();
+    }
+
+    /// The queues are built anew. What waited in the old ones is sent at once, so none is lost.
+    fn retune(&mut self, model: &LinkModel) -> Result<()> {
+        self.path.taps[1].allow_super_packets(model.keeps_offload(model.bandwidth))?;
+        let new = scheduler(model);
+        let mut guard = self.path.lock();
+        let state = &mut *guard;
+        let mut old = std::mem::replace(&mut state.scheduler, new);
+        old.drain(now(), |packet| {
+            state.refused += self.path.output.send([packet])
+        });
+        state
+            .feedback
+            .drain()
+            .for_each(|(_, feedback)| feedback.0.set_crowded(false));
+        (state.classifier, state.model) = (Default::default(), model.clone());
+        state.slots.clear();
+        // So that each gets a new pool when it is set again.
+        self.sessions
+            .values_mut()
+            .for_each(|session| session.grant.buffers = 0);
+        Ok(())
+    }
+
+    fn tend(&mut self) -> Result<()> {
+        // After a stall the intake lets everything pass, and nothing else would wake the thread.
+        self.ring_bell();
+        ensure!(
+            self.thread
+                .as_ref()
+                .is_some_and(|thread| !thread.is_finished()),
+            "its TAPs were removed"
+        );
+        ensure!(
+            self.hook.as_mut().is_some_and(Hook::is_attached),
+            "its filter was removed"
+        );
+        Ok(())
+    }
+
+    fn counters(&mut self, slot: Slot) -> Option<Counters> {
+        let state = self.path.lock();
+        let tally = state.scheduler.session(*state.slots.get(&slot)?).0.clone();
+        drop(state);
+        Some(counters(&tally, self.path.intake.drops(slot)))
+    }
+
+    fn report(&mut self) -> Report {
+        let intake_drops = self.path.intake.drops(intake::OWN) + self.ring_drops();
+        let state = self.path.lock();
+        let names = state
+            .scheduler
+            .discipline()
+            .queues()
+            .into_iter()
+            .chain(["control".into()]);
+        let mut queues: Vec<_> = names
+            .zip(state.scheduler.tallies())
+            .map(|(name, tally)| (name, counters(tally, 0)))
+            .collect();
+        queues.rotate_right(1);
+        Report {
+            queues,
+            intake_drops: Some(intake_drops + state.refused),
+        }
+    }
+}
+
+impl Drop for User {
+    fn drop(&mut self) {
+        self.hook = None;
+        self.path.stop.store(true, Relaxed);
+        self.ring_bell();
+        if self
+            .thread
+            .take()
+            .is_some_and(|thread| thread.join().is_err())
+        {
+            tracing::error!(interface = self.link.name, "the engine's thread had failed");
+        } else {
+            self.path.flush();
+        }
+    }
+}

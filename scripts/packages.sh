@@ -1,0 +1,31 @@
+# shellcheck shell=bash
+# Installing tools. Source it from the top of the checkout.
+
+# need COMMAND:PACKAGE...: installs the package of each command that is missing.
+need() {
+    local pair missing=()
+    for pair in "$@"; do
+        command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+    done
+    [[ ${#missing[@]} == 0 ]] || install_packages "${missing[@]}"
+}
+
+install_packages() {
+    local sudo=()
+    [[ $(id -u) == 0 ]] || sudo=(sudo)
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$@"
+}
+
+# Puts a Python with gRPC and the linters first on PATH.
+need_python() {
+    local venv=$PWD/target/python
+    if [[ ! -e $venv/ready ]]; then
+        python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv
+        python3 -m venv "$venv"
+        "$venv/bin/pip" install --quiet grpcio-tools grpcio-health-checking grpcio-reflection \
+            mypy mypy-protobuf ruff types-grpcio types-protobuf
+        touch "$venv/ready"
+    fi
+    PATH=$venv/bin:$PATH
+}
