@@ -31,7 +31,10 @@ pub use transfer::{Drain, RATE, cc, cpu_time, resident, source};
 #[unsafe(link_section = ".init_array")]
 static ENTER: extern "C" fn() = {
     extern "C" fn enter() {
-        if let Err(error) = qos_lab::enter() {
+        // A copy that runs as a program in a lab has to go on seeing that lab's files.
+        if std::env::var_os("QOS_TEST_BODY").is_none()
+            && let Err(error) = qos_lab::enter()
+        {
             eprintln!("{error:#}");
         }
     }

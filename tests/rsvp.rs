@@ -19,8 +19,11 @@ fn ask(bed: &Bed, port: u16, spec: &str) -> [Process; 2] {
 /// Asserts that tshark finds every RSVP message whole, with right checksums.
 #[track_caller]
 fn assert_well_formed(capture: &mut Capture) {
-    let all = capture.count("rsvp");
     let text = capture.tshark(&["-Y", "rsvp", "-V", "-O", "rsvp"]);
+    let all = text
+        .lines()
+        .filter(|line| line.starts_with("Frame "))
+        .count();
     let correct = text
         .lines()
         .filter(|line| line.contains("Message Checksum") && line.ends_with("[correct]"));

@@ -174,7 +174,7 @@ fn an_interface_without_ethernet_is_scheduled(engine: Engine) {
     let tunnel = |host: &Host, own, peer| {
         let socat = host
             .command("socat")
-            .word(format!("UDP:10.0.1.{peer}:7000,bind=:7000"))
+            .word(format!("UDP-DATAGRAM:10.0.1.{peer}:7000,bind=:7000"))
             .word(format!(
                 "TUN:10.9.0.{own}/24,iff-no-pi,iff-up,tun-name=tun0"
             ));

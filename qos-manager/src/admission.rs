@@ -104,10 +104,33 @@ impl Ledger {
     }
 
     fn check(&self, grant: &Grant) -> Result<(), Refusal> {
+        self.check_service(grant.flowspec.service())?;
         self.check_bandwidth(grant)?;
         self.check_memory(grant)?;
         self.model.check_bucket(&grant.flowspec)?;
         self.check_delay(grant)
+    }
+
+    fn check_service(&self, service: Service) -> Result<(), Refusal> {
+        let Some(policy) = self
+            .model
+            .policy
+            .as_ref()
+            .filter(|_| self.model.queue_of(service).is_none())
+        else {
+            return Ok(());
+        };
+        let mend = match (self.model.queue_of(Service::ControlledLoad), policy.name()) {
+            (Some(_), _) => "ask for controlled load",
+            (None, "cbq") => "mark a class for admission, and ask for controlled load",
+            (None, _) => "put the traffic in a class with a filter",
+        };
+        let message = format!(
+            "{} runs {}, which cannot honour {service} service: {mend}",
+            self.model.name,
+            policy.name()
+        );
+        Err(Refusal::new(Cause::Unsupported, message))
     }
 
     fn check_bandwidth(&self, grant: &Grant) -> Result<(), Refusal> {

@@ -41,7 +41,7 @@ pub struct Args {
     /// Remove a qdisc that somebody else put on the interface; it is not put back on exit
     #[arg(long, requires = "interface")]
     replace_qdisc: bool,
-    /// Take every setting from this file, and read it again on SIGHUP
+    /// Take every setting from this file, TOML or altq.conf, and read it again on SIGHUP
     #[arg(long, value_name = "FILE", conflicts_with = "interface")]
     pub(crate) config: Option<PathBuf>,
     #[command(flatten)]
@@ -55,17 +55,15 @@ impl Args {
             return Err("give one --bandwidth for all interfaces, or one for each".into());
         }
         let interfaces = self.interface.iter().zip(self.bandwidth.iter().cycle());
-        let config = Config {
-            interfaces: interfaces
-                .map(|(name, &bandwidth)| InterfaceConfig {
-                    engine: self.engine,
-                    overhead: self.overhead,
-                    replace_qdisc: self.replace_qdisc,
-                    ..InterfaceConfig::new(name, bandwidth)
-                })
-                .collect(),
-            ..Config::default()
-        };
+        let mut config = Config::default();
+        config
+            .interfaces
+            .extend(interfaces.map(|(name, &bandwidth)| InterfaceConfig {
+                engine: Some(self.engine),
+                overhead: self.overhead,
+                replace_qdisc: self.replace_qdisc,
+                ..InterfaceConfig::new(name, bandwidth)
+            }));
         config.check().map(|()| config)
     }
 }

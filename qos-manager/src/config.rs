@@ -1,5 +1,6 @@
 //! The config file.
 
+mod altq;
 mod interface;
 mod standing;
 
@@ -8,7 +9,7 @@ use std::{collections::BTreeSet, net::SocketAddr, path::Path};
 pub(crate) use interface::{EngineKind, InterfaceConfig};
 use qos_daemon::{
     Access, AccessConfig,
-    config::{FileError, TextError, Version, read_toml},
+    config::{FileError, TextError, Version, parse_toml, read_text},
 };
 use serde::{Deserialize, Serialize};
 pub(crate) use standing::Standing;
@@ -18,18 +19,49 @@ pub(crate) use standing::Standing;
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
     pub(crate) version: Version,
+    /// What the file says that has no effect.
+    #[serde(skip)]
+    notes: Vec<FileError>,
     pub(crate) metrics: Option<SocketAddr>,
     #[serde(rename = "interface", skip_serializing_if = "Vec::is_empty")]
     pub(crate) interfaces: Vec<InterfaceConfig>,
     #[serde(rename = "reservation", skip_serializing_if = "Vec::is_empty")]
     pub(crate) reservations: Vec<Standing>,
+    #[serde(skip_serializing_if = "is_default")]
     pub(crate) access: AccessConfig,
 }
 
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
 impl Config {
-    /// Reads a file and checks it, as far as that can be done without the interfaces.
+    /// Whether `text` is altq.conf, and not TOML.
+    pub fn is_altq(text: &str) -> bool {
+        altq::is_altq(text)
+    }
+
+    /// What the file says that has no effect.
+    pub fn notes(&self) -> &[FileError] {
+        &self.notes
+    }
+
+    /// The same settings as TOML.
+    pub fn to_toml(&self) -> String {
+        // Each value has a form in TOML.
+        toml::to_string(self).unwrap_or_default()
+    }
+
+    /// Reads TOML or altq.conf and checks it, as far as that can be done without the interfaces.
     pub fn read(path: &Path) -> Result<Self, FileError> {
-        let config: Self = read_toml(path)?;
+        let text = read_text(path)?;
+        let parsed = if altq::is_altq(&text) {
+            altq::parse(&text)
+        } else {
+            parse_toml(&text).map(|config| (config, Vec::new()))
+        };
+        let (mut config, notes): (Self, _) = parsed.map_err(|fault| fault.in_file(path))?;
+        config.notes = notes.into_iter().map(|note| note.in_file(path)).collect();
         let checked = config.check().map(|()| config);
         checked.map_err(|fault| TextError::new(fault).in_file(path))
     }
@@ -69,7 +101,6 @@ impl Config {
 
 #[cfg(test)]
 mod tests {
-    use qos_daemon::config::parse_toml;
 
     use super::*;
 
@@ -94,7 +125,7 @@ mod tests {
         );
         let config: Config = parse_toml(&text).unwrap();
         assert_eq!(config.check(), Ok(()));
-        assert_eq!(parse_toml(&toml::to_string(&config).unwrap()), Ok(config));
+        assert_eq!(parse_toml(&config.to_toml()), Ok(config));
     }
 
     #[test]

@@ -63,6 +63,10 @@ async fn serve(
     let theirs = manager.clone();
     let mut endpoint = Endpoint::new(move || metrics::render(&theirs));
     endpoint.listen(config.metrics).await?;
+    config
+        .notes()
+        .iter()
+        .for_each(|note| tracing::warn!("{note}"));
     manager.lock().configure(&config)?;
 
     let descriptors = instance.listen(qos_shape::attach::socket_path(&runtime_dir()))?;
@@ -95,6 +99,10 @@ async fn reload(manager: &Shared, path: &Path, endpoint: &mut Endpoint) {
         Ok(config) => config,
         Err(error) => return tracing::error!("{error}; the old config stays in force"),
     };
+    config
+        .notes()
+        .iter()
+        .for_each(|note| tracing::warn!("{note}"));
     let listening = endpoint.listen(config.metrics).await;
     match manager.lock().configure(&config).and(listening) {
         Ok(()) => tracing::info!("reloaded {}", path.display()),

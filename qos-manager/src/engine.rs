@@ -6,7 +6,7 @@ mod user;
 use anyhow::{Context, Result};
 use intserv::Flow;
 use qos_netlink::Link;
-use qos_proto::v1::Counters;
+use qos_proto::v1::{Counters, Queue};
 
 use crate::{
     admission::{Grant, LinkModel},
@@ -54,7 +54,7 @@ pub trait Engine: Send {
 #[derive(Debug, Default)]
 pub struct Report {
     /// The control class and then the others, by name.
-    pub queues: Vec<(String, Counters)>,
+    pub queues: Vec<Queue>,
     pub intake_drops: Option<u64>,
 }
 
@@ -62,7 +62,7 @@ pub struct Report {
 pub fn start(config: &InterfaceConfig, link: &Link, model: &LinkModel) -> Result<Box<dyn Engine>> {
     kernel::clear(link, config.replace_qdisc)?;
     user::hook::clear(&mut qos_netlink::Netlink::open()?, link.index);
-    Ok(match config.engine {
+    Ok(match model.engine {
         EngineKind::Kernel => Box::new(kernel::Kernel::start(link, model)?),
         EngineKind::User => Box::new(
             user::User::start(link, model)

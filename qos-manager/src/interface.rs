@@ -105,12 +105,8 @@ impl Interface {
                     flows: HashMap::new(),
                     _claim: claim,
                 });
-                let InterfaceConfig {
-                    name,
-                    bandwidth,
-                    engine,
-                    ..
-                } = &self.config;
+                let (name, bandwidth, engine) =
+                    (&link.name, self.config.bandwidth, self.config.engine());
                 tracing::info!("managing {name} at {bandwidth} with the {engine} engine");
             }
         }
@@ -168,8 +164,13 @@ impl Interface {
     pub fn status(&mut self) -> v1::Interface {
         let mut status = v1::Interface {
             name: self.config.name.clone(),
-            engine: self.config.engine.to_string(),
-            discipline: "priority".into(),
+            engine: self.config.engine().to_string(),
+            discipline: self
+                .config
+                .discipline
+                .as_ref()
+                .map_or("three-queue", |policy| policy.name())
+                .into(),
             bandwidth_bps: self.config.bandwidth.bps(),
             memory_bytes: self.config.memory.get(),
             suspended: self.trouble.clone().unwrap_or_default(),
@@ -242,23 +243,25 @@ impl Running {
 
         status.mtu = ledger.model.mtu;
         status.error_terms = Some(ledger.model.terms.into());
-        status.services = services.map(|s| v1::Service::from(s).into()).into();
+        let offered = services
+            .into_iter()
+            .filter(|&service| ledger.model.queue_of(service).is_some());
+        status.services = offered
+            .map(|service| v1::Service::from(service).into())
+            .collect();
         status.memory_used_bytes = ledger.memory_used().get();
         status.intake_dropped_packets = report.intake_drops;
-        for (name, counters) in report.queues {
-            let (reserved_bps, free_bps) = match (name.as_str(), name.parse()) {
-                (_, Ok(service)) => (ledger.held(service).bps(), ledger.free(service).bps()),
-                ("control", _) => (ledger.model.control.bps(), 0),
-                ("best-effort", _) => (ledger.model.shares[2].0.bps(), 0),
+        status.queues = report.queues;
+        for queue in &mut status.queues {
+            let service = services
+                .into_iter()
+                .find(|&one| ledger.model.queue_of(one).as_ref() == Some(&queue.name));
+            (queue.reserved_bps, queue.free_bps) = match (service, queue.name.as_str()) {
+                (Some(service), _) => (ledger.held(service).bps(), ledger.free(service).bps()),
+                (_, "control") => (ledger.model.control.bps(), 0),
+                (_, "best-effort") => (ledger.model.shares[2].0.bps(), 0),
                 _ => (0, 0),
             };
-            let counters = Some(counters);
-            status.queues.push(v1::Queue {
-                name,
-                reserved_bps,
-                free_bps,
-                counters,
-            });
         }
     }
 }

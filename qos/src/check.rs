@@ -3,44 +3,61 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use qos_daemon::config::{closest, read_toml};
+use qos_daemon::config::{closest, parse_toml, read_text};
+use qos_manager::Config;
 
-/// Check a config file of qos-manager or of rsvpd, and change nothing
+use crate::{exit::usage, sim};
+
+/// Check a config file or a scenario, and change nothing
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The file; its keys tell which kind it is
+    /// TOML or altq.conf; what it holds tells which kind it is
     file: PathBuf,
+    /// Print the manager's config as TOML
+    #[arg(long)]
+    toml: bool,
 }
 
 pub fn main(args: &Args) -> Result<()> {
-    let (path, keys) = (&args.file, read_toml::<toml::Table>(&args.file)?);
-    let known = rsvpd::Config::OWN_KEYS.into_iter().chain([
+    let (path, text) = (&args.file, read_text(&args.file)?);
+    let table = if Config::is_altq(&text) {
+        Ok(toml::Table::new())
+    } else {
+        parse_toml(&text)
+    };
+    let others = [
         "interface",
         "reservation",
         "version",
         "metrics",
         "access",
-    ]);
-    let kinds: Vec<_> = keys
+        "link",
+        "source",
+    ];
+    let known = || rsvpd::Config::OWN_KEYS.into_iter().chain(others);
+    let keys: Vec<_> = table
+        .map_err(|fault| fault.in_file(path))?
         .keys()
-        .filter_map(|key| closest(key, known.clone()))
+        .filter_map(|key| closest(key, known()))
         .collect();
-    if !kinds.contains(&"interface")
-        && kinds
-            .iter()
-            .any(|key| rsvpd::Config::OWN_KEYS.contains(key))
-    {
-        say!(
-            "{}: a valid config for rsvpd: {}",
-            path.display(),
-            rsvpd::Config::read(path)?.summary()
-        );
+    let has =
+        |some: &[&str]| !keys.contains(&"interface") && keys.iter().any(|key| some.contains(key));
+    let verdict = if has(&["link", "source"]) {
+        sim::read(path).map(|_| "scenario".into())?
+    } else if has(&rsvpd::Config::OWN_KEYS) {
+        format!("config for rsvpd: {}", rsvpd::Config::read(path)?.summary())
     } else {
-        say!(
-            "{}: a valid config for qos-manager: {}",
-            path.display(),
-            qos_manager::Config::read(path)?.summary()
-        );
+        let config = Config::read(path)?;
+        config.notes().iter().for_each(|note| tell!("{note}"));
+        if args.toml {
+            say!("{}", config.to_toml().trim_end());
+            return Ok(());
+        }
+        format!("config for qos-manager: {}", config.summary())
+    };
+    if args.toml {
+        return Err(usage("--toml is for the config of qos-manager"));
     }
+    say!("{}: a valid {verdict}", path.display());
     Ok(())
 }

@@ -22,8 +22,10 @@ mod check;
 mod demo;
 mod exit;
 mod lab;
+mod plot;
 mod reserve;
 mod run;
+mod sim;
 mod status;
 mod table;
 
@@ -43,6 +45,7 @@ enum Command {
     Accept(accept::Args),
     Status(status::Args),
     Check(check::Args),
+    Sim(sim::Args),
     /// The daemons, so that a lab needs only this program.
     #[command(hide = true)]
     Manager(qos_manager::Args),
@@ -58,6 +61,7 @@ fn main() -> ExitCode {
         Command::Accept(args) => accept::main(&args),
         Command::Status(args) => status::main(&args),
         Command::Check(args) => check::main(&args),
+        Command::Sim(args) => sim::main(&args),
         Command::Manager(args) => return qos_manager::main(args),
         Command::Rsvpd(args) => return rsvpd::main(args),
     })

@@ -4,9 +4,8 @@ use std::net::SocketAddr;
 
 use intserv::Rate;
 use qos_lab::{Host, Process};
-use serde_json::Value;
 
-use super::{Finished, Program};
+use super::Program;
 
 /// One iperf3 test, running. Dropping it ends the test.
 pub struct Iperf {
@@ -54,19 +53,6 @@ impl Iperf {
         assert!(self.client.is_running(), "iperf3 ended too soon");
         rates.sort();
         (result, rates[rates.len() / 2])
-    }
-
-    /// Waits for the end, and returns the client's report.
-    #[track_caller]
-    pub fn report(self) -> Value {
-        Finished::of(&self.client).exits(0).json()
-    }
-
-    /// Waits for the end, and returns the rate of payload that the server received.
-    #[track_caller]
-    pub fn goodput(self) -> Rate {
-        let bits = &self.report()["end"]["sum_received"]["bits_per_second"];
-        Rate::from_bps(bits.as_f64().unwrap() as u64)
     }
 }
 

@@ -18,8 +18,10 @@ const FILES: [&str; 6] = [
     "kom-wf-cl",
 ];
 
+type Packet = (Vec<u8>, Message);
+
 /// The name and the RSVP packets of each capture.
-fn captures() -> Vec<(&'static str, Vec<(Vec<u8>, Message)>)> {
+fn captures() -> Vec<(&'static str, Vec<Packet>)> {
     let folder = source("../shared/captures");
     if !folder.exists() {
         eprintln!("skipped: there is no {}", folder.display());
@@ -118,7 +120,7 @@ fn the_upstream_side_of_each_capture_is_answered_by_a_receiver() {
                     "confirmed"
                 }
                 Body::ResvErr { .. } => "refused",
-                Body::PathTear { .. } => "has gone",
+                Body::PathTear { sender: gone, .. } if *gone == Some(sender) => "has gone",
                 _ => continue,
             };
             peer.send_packet(packet);

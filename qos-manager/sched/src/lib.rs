@@ -2,12 +2,17 @@
 //! and the tests drive the same [`Scheduler`].
 
 mod calendar;
+mod cbq;
 pub mod classify;
+mod csfq;
 mod discipline;
 mod fair;
 mod fifo;
+mod jobs;
 mod packet;
+pub mod policy;
 mod pool;
+mod priq;
 mod queue;
 mod scheduler;
 mod tally;
@@ -16,6 +21,7 @@ mod three_queue;
 pub use discipline::{Discipline, Link};
 pub use fifo::Fifo;
 pub use packet::{Header, Packet, SessionId};
+pub use policy::Policy;
 pub use pool::Pool;
 pub use scheduler::{Pools, Scheduler};
 pub use tally::Tally;

@@ -35,8 +35,10 @@ pub struct Header {
     pub marked: bool,
     /// It is a session's excess, and is best effort.
     pub demoted: bool,
-    /// Its CSFQ label, or 0.
-    pub label: u16,
+    /// It comes from a CSFQ router whose labels count.
+    pub trusted: bool,
+    /// Its CSFQ label.
+    pub label: Option<u16>,
     /// Anything that the driver wants back with it.
     pub note: u64,
 }

@@ -1,11 +1,14 @@
 //! A link as admission control and the engines see it, and the C and D terms that follow.
 
-use std::time::Duration;
+use std::{
+    hash::{BuildHasher, RandomState},
+    time::Duration,
+};
 
 use intserv::{Bytes, ErrorTerms, Flowspec, Rate, Service, duration};
 use qos_proto::{Refusal, v1::refusal::Cause};
 
-use qos_sched::{Discipline, ThreeQueue};
+use qos_sched::{Discipline, Policy, ThreeQueue};
 
 use crate::config::{EngineKind, InterfaceConfig};
 
@@ -18,8 +21,10 @@ const LATE_TIMER: Duration = Duration::from_millis(2);
 const LONGEST_BUCKET: Duration = Duration::from_secs(60);
 
 /// An interface's settings, with its real MTU and framing.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct LinkModel {
+    /// `None` is the three queues.
+    pub policy: Option<Policy>,
     pub name: String,
     pub engine: EngineKind,
     pub bandwidth: Rate,
@@ -52,7 +57,8 @@ impl LinkModel {
         let bandwidth = config.bandwidth;
         let mut model = Self {
             name: config.name.clone(),
-            engine: config.engine,
+            engine: config.engine(),
+            policy: config.discipline.clone(),
             bandwidth,
             mtu,
             header,
@@ -72,6 +78,12 @@ impl LinkModel {
             ));
         }
         model.set_terms(config.delay)?;
+        if let Some(policy) = &model.policy {
+            model.shares[0].1 = Rate::ZERO;
+            model.shares[1].1 = policy
+                .admission(bandwidth)
+                .map_or(Rate::ZERO, |(_, rate)| rate);
+        }
         Ok(model)
     }
 
@@ -123,12 +135,29 @@ impl LinkModel {
     }
 
     /// The user engine's discipline.
-    pub fn discipline(&self) -> Box<dyn Discipline> {
-        Box::new(ThreeQueue::new(
-            &self.link(),
-            self.terms.d,
-            self.shares[2].1,
-        ))
+    pub fn discipline(&self) -> Result<Box<dyn Discipline>, String> {
+        match &self.policy {
+            Some(policy) => policy.build(&self.link(), RandomState::new().hash_one(())),
+            None => Ok(Box::new(ThreeQueue::new(
+                &self.link(),
+                self.terms.d,
+                self.shares[2].1,
+            ))),
+        }
+    }
+
+    /// The queue that reservations of `service` are in, if there can be any.
+    pub fn queue_of(&self, service: Service) -> Option<String> {
+        match &self.policy {
+            None => Some(service.to_string()),
+            Some(policy) => Some(
+                policy
+                    .admission(self.bandwidth)
+                    .filter(|_| service == Service::ControlledLoad)?
+                    .0
+                    .into(),
+            ),
+        }
     }
 
     /// The largest frame.
@@ -143,7 +172,8 @@ impl LinkModel {
 
     /// Whether super-packets stay whole in traffic of this rate.
     pub fn keeps_offload(&self, rate: Rate) -> bool {
-        rate >= OFFLOAD_RATE
+        // The other disciplines count packets, or label each one.
+        rate >= OFFLOAD_RATE && self.policy.is_none()
     }
 
     /// The most that is scheduled in one piece, in traffic of this rate.

@@ -5,16 +5,18 @@ use std::{fmt, time::Duration};
 use intserv::{Bytes, Rate};
 use serde::{Deserialize, Serialize};
 
+use qos_sched::Policy;
+
+use super::is_default;
 use crate::admission::LinkModel;
 
 const MIN_BANDWIDTH: Rate = Rate::from_kbit(64);
 
 /// Where packets wait.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum EngineKind {
     /// In qdiscs that the manager sets up
-    #[default]
     Kernel,
     /// In the manager itself
     User,
@@ -69,23 +71,28 @@ pub struct QueueConfig {
 pub struct InterfaceConfig {
     pub name: String,
     pub bandwidth: Rate,
-    #[serde(default)]
-    pub engine: EngineKind,
-    #[serde(default)]
+    pub engine: Option<EngineKind>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub overhead: u8,
-    #[serde(default = "default_memory")]
+    #[serde(default = "default_memory", skip_serializing_if = "is_default_memory")]
     pub memory: Bytes,
     /// The D term.
     #[serde(default, with = "intserv::duration::option")]
     pub delay: Option<Duration>,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub replace_qdisc: bool,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub guaranteed: QueueConfig,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub controlled_load: QueueConfig,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub best_effort: QueueConfig,
+    /// `None` is the three queues.
+    pub discipline: Option<Policy>,
+}
+
+fn is_default_memory(memory: &Bytes) -> bool {
+    *memory == default_memory()
 }
 
 fn default_memory() -> Bytes {
@@ -97,7 +104,8 @@ impl InterfaceConfig {
         Self {
             name: name.into(),
             bandwidth,
-            engine: EngineKind::default(),
+            engine: None,
+            discipline: None,
             overhead: 0,
             memory: default_memory(),
             delay: None,
@@ -106,6 +114,14 @@ impl InterfaceConfig {
             controlled_load: QueueConfig::default(),
             best_effort: QueueConfig::default(),
         }
+    }
+
+    pub fn engine(&self) -> EngineKind {
+        self.engine.unwrap_or(if self.discipline.is_some() {
+            EngineKind::User
+        } else {
+            EngineKind::Kernel
+        })
     }
 
     /// Q1, Q2 and Q3.
@@ -150,13 +166,26 @@ impl InterfaceConfig {
             if dscp > 63 {
                 return Err(format!("dscp is {dscp}; give a value from 0 to 63"));
             }
-            if self.engine != EngineKind::User {
+            if self.engine() != EngineKind::User {
                 return Err(
                     "only the user engine marks packets: set engine = \"user\", or remove dscp"
                         .into(),
                 );
             }
         }
-        self.assumed_model().map(drop)
+        match &self.discipline {
+            Some(policy) if self.engine() != EngineKind::User => {
+                Err(format!("{} needs the user engine", policy.name()))
+            }
+            Some(policy)
+                if self.delay.is_some() || self.queues() != [QueueConfig::default(); 3] =>
+            {
+                Err(format!(
+                    "delay, shares and dscp belong to the three queues, which {} replaces",
+                    policy.name()
+                ))
+            }
+            _ => self.assumed_model()?.discipline().map(drop),
+        }
     }
 }

@@ -13,7 +13,7 @@ use qos_netlink::{
     Link, Netlink,
     tc::{Qdisc, Stats, TcHandle, handle},
 };
-use qos_proto::v1::Counters;
+use qos_proto::v1::{Counters, Queue};
 use tree::{BEST_EFFORT, CONTROL, HTB, LINK, ROOT};
 
 use super::{Engine, Report, Session, Slot};
@@ -237,9 +237,14 @@ impl Engine for Kernel {
             };
             add_up(&mut queues[queue], counters(class.stats));
         }
-        let names = ["control", "guaranteed", "controlled-load", "best-effort"].map(String::from);
+        let names = ["control", "guaranteed", "controlled-load", "best-effort"];
+        let queue = |(name, counters): (&str, _)| Queue {
+            name: name.into(),
+            counters: Some(counters),
+            ..Queue::default()
+        };
         Report {
-            queues: names.into_iter().zip(queues).collect(),
+            queues: names.into_iter().zip(queues).map(queue).collect(),
             intake_drops: None,
         }
     }

@@ -13,15 +13,18 @@ use std::{
     thread::{self, JoinHandle},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use hook::Hook;
 use intake::Intake;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use path::{Feedback, Path, State};
 use ports::{Output, Tap};
 use qos_netlink::{Link, Netlink};
-use qos_proto::v1::Counters;
-use qos_sched::{Pool, Pools, Scheduler, Tally};
+use qos_proto::v1::{Counters, Queue};
+use qos_sched::{
+    Policy, Pool, Pools, Scheduler, Tally,
+    policy::{Csfq, Filters, Role},
+};
 use qos_shape::sys::now;
 
 use super::{Engine, Report, Session, Slot};
@@ -39,8 +42,14 @@ pub struct User {
     sessions: HashMap<Slot, Session>,
 }
 
-fn scheduler(model: &LinkModel) -> Scheduler {
-    let discipline = model.discipline();
+/// The scheduler, and the filters that choose its classes.
+fn scheduler(model: &LinkModel) -> Result<(Scheduler, Filters)> {
+    let discipline = model.discipline().map_err(|fault| anyhow!(fault))?;
+    let filters = model
+        .policy
+        .as_ref()
+        .map_or(Ok(Filters::default()), Policy::filters)
+        .map_err(|fault| anyhow!(fault))?;
     let [frame, unit] =
         [model.mtu, model.unit(model.bandwidth)].map(|size| (size + BUFFER_HEADERS) as usize);
     let pools = Pools::new(
@@ -52,7 +61,7 @@ fn scheduler(model: &LinkModel) -> Scheduler {
             0
         },
     );
-    Scheduler::new(model.link(), discipline, pools)
+    Ok((Scheduler::new(model.link(), discipline, pools), filters))
 }
 
 fn counters(tally: &Tally, more_drops: u64) -> Counters {
@@ -84,8 +93,10 @@ impl User {
         let program = intake
             .program(model.header, [taps[0].index, taps[1].index])
             .context(no_bpf)?;
+        let (scheduler, filters) = scheduler(model)?;
         let state = State {
-            scheduler: scheduler(model),
+            scheduler,
+            filters,
             classifier: Default::default(),
             slots: HashMap::new(),
             feedback: HashMap::new(),
@@ -107,8 +118,30 @@ impl User {
             thread,
             sessions: HashMap::new(),
         };
+        engine.resolve_trust()?;
         engine.hook = Some(Hook::attach(link, program.as_fd())?);
         Ok(engine)
+    }
+
+    fn csfq(&self) -> Option<Csfq> {
+        match &self.path.lock().model.policy {
+            Some(Policy::Csfq(csfq)) => Some(Csfq {
+                role: csfq.role,
+                trust: csfq.trust.clone(),
+                ..Csfq::default()
+            }),
+            _ => None,
+        }
+    }
+
+    /// Tells the intake which interfaces' CSFQ labels count. They may come and go.
+    fn resolve_trust(&self) -> Result<()> {
+        let mut indexes = Vec::new();
+        for name in self.csfq().unwrap_or_default().trust {
+            indexes.extend(Netlink::open()?.link(&name)?.map(|link| link.index));
+        }
+        self.path.intake.set_trusted(&indexes);
+        Ok(())
     }
 
     fn ring_bell(&self) {
@@ -125,6 +158,11 @@ impl User {
 
 impl Engine for User {
     fn set(&mut self, session: &Session) -> Result<()> {
+        // A core router admits a reservation, and then knows its packets by their labels alone.
+        if self.csfq().is_some_and(|csfq| csfq.role == Role::Core) {
+            self.remove(session.slot);
+            return Ok(());
+        }
         let (
             Session {
                 slot,
@@ -210,7 +248,7 @@ impl Engine for User {
     /// The queues are built anew. What waited in the old ones is sent at once, so none is lost.
     fn retune(&mut self, model: &LinkModel) -> Result<()> {
         self.path.taps[1].allow_super_packets(model.keeps_offload(model.bandwidth))?;
-        let new = scheduler(model);
+        let (new, filters) = scheduler(model)?;
         let mut guard = self.path.lock();
         let state = &mut *guard;
         let mut old = std::mem::replace(&mut state.scheduler, new);
@@ -223,6 +261,7 @@ impl Engine for User {
             .for_each(|(_, feedback)| feedback.0.set_crowded(false));
         (state.classifier, state.model) = (Default::default(), model.clone());
         state.slots.clear();
+        state.filters = filters;
         // So that each gets a new pool when it is set again.
         self.sessions
             .values_mut()
@@ -233,6 +272,7 @@ impl Engine for User {
     fn tend(&mut self) -> Result<()> {
         // After a stall the intake lets everything pass, and nothing else would wake the thread.
         self.ring_bell();
+        self.resolve_trust()?;
         ensure!(
             self.thread
                 .as_ref()
@@ -262,10 +302,22 @@ impl Engine for User {
             .queues()
             .into_iter()
             .chain(["control".into()]);
-        let mut queues: Vec<_> = names
-            .zip(state.scheduler.tallies())
-            .map(|(name, tally)| (name, counters(tally, 0)))
-            .collect();
+        let queue = |(name, tally)| Queue {
+            name,
+            counters: Some(counters(tally, 0)),
+            ..Queue::default()
+        };
+        let mut queues: Vec<_> = names.zip(state.scheduler.tallies()).map(queue).collect();
+        for (at, queue) in queues.iter_mut().enumerate().rev().skip(1) {
+            queue.relaxed.extend(
+                state
+                    .scheduler
+                    .discipline()
+                    .relaxed(at)
+                    .into_iter()
+                    .map(|(bound, count)| (bound.into(), count)),
+            );
+        }
         queues.rotate_right(1);
         Report {
             queues,

@@ -86,7 +86,7 @@ fn reservation(one: &v1::Reservation) -> Value {
 }
 
 fn interface(one: &v1::Interface) -> Value {
-    let queue = |q: &v1::Queue| json!({"name": q.name, "reserved_bps": q.reserved_bps, "free_bps": q.free_bps, "counters": counters(q.counters)});
+    let queue = |q: &v1::Queue| json!({"name": q.name, "reserved_bps": q.reserved_bps, "free_bps": q.free_bps, "relaxed": q.relaxed, "counters": counters(q.counters)});
     json!({
         "name": one.name,
         "engine": one.engine,

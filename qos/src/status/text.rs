@@ -102,13 +102,27 @@ fn interface(one: &v1::Interface) -> String {
             &counters(q.counters),
         )
     };
-    format!(
+    text = format!(
         "{text}\n{}",
         render::<10>(
             joined(&["QUEUE", "HELD", "FREE"], &COUNTERS),
             one.queues.iter().map(row)
         )
-    )
+    );
+    for queue in &one.queues {
+        let mut relaxed: Vec<_> = queue
+            .relaxed
+            .iter()
+            .filter(|one| *one.1 > 0)
+            .map(|(bound, count)| format!("{bound} {count} times"))
+            .collect();
+        relaxed.sort();
+        text.extend(
+            (!relaxed.is_empty())
+                .then(|| format!("{} has relaxed: {}\n", queue.name, relaxed.join(", "))),
+        );
+    }
+    text
 }
 
 /// What a reservation covers, and what it is called.

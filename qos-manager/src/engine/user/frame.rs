@@ -63,13 +63,12 @@ pub fn datagrams(bytes: &[u8], start: usize, parsed: Option<&Parsed>) -> (u32, u
 }
 
 /// Changes the 16 bits at `at` of an IP header, and keeps IPv4's checksum right.
-pub fn rewrite(ip: &mut [u8], at: usize, change: impl FnOnce(u16) -> u16) {
-    let old = u16::from_be_bytes([ip[at], ip[at + 1]]);
+fn rewrite(ip: &mut [u8], at: usize, change: impl FnOnce(u16) -> u16) {
+    let old = half(ip, at);
     let new = change(old);
     ip[at..at + 2].copy_from_slice(&new.to_be_bytes());
     if ip[0] >> 4 == 4 {
-        let sum =
-            u32::from(!u16::from_be_bytes([ip[10], ip[11]])) + u32::from(!old) + u32::from(new);
+        let sum = u32::from(!half(ip, 10)) + u32::from(!old) + u32::from(new);
         let sum = (sum & 0xffff) + (sum >> 16);
         ip[10..12].copy_from_slice(&(!((sum & 0xffff) + (sum >> 16)) as u16).to_be_bytes());
     }
@@ -84,4 +83,39 @@ pub fn mark(ip: &mut [u8], dscp: Option<u8>, congested: bool) {
         });
         marked | if congested { 3 << shift } else { 0 }
     });
+}
+
+/// IPv4's reserved flag, which says that the identification is a label.
+const LABELLED: u16 = 0x8000;
+const DONT_FRAGMENT: u16 = 0x4000;
+/// The top of a flow label whose other 16 bits are a label.
+const LABELLED_V6: u16 = 0xc;
+
+fn half(ip: &[u8], at: usize) -> u16 {
+    u16::from_be_bytes([ip[at], ip[at + 1]])
+}
+
+/// The CSFQ label in a whole IP header.
+pub fn label(ip: &[u8]) -> Option<u16> {
+    match ip[0] >> 4 {
+        6 => (half(ip, 0) & 15 == LABELLED_V6).then(|| half(ip, 2)),
+        _ => (half(ip, 6) == LABELLED | DONT_FRAGMENT).then(|| half(ip, 4)),
+    }
+}
+
+/// Sets or removes it. IPv4 has room only in a datagram that may not be fragmented, since the
+/// others need their identification.
+pub fn set_label(ip: &mut [u8], new: Option<u16>) {
+    let (had, v6) = (label(ip).is_some(), ip[0] >> 4 == 6);
+    let new = new.filter(|_| v6 || half(ip, 6) & !LABELLED == DONT_FRAGMENT);
+    if new.is_some() || had {
+        rewrite(ip, if v6 { 2 } else { 4 }, |_| new.unwrap_or(0));
+    }
+    if !v6 {
+        rewrite(ip, 6, |flags| {
+            flags & !LABELLED | new.map_or(0, |_| LABELLED)
+        });
+    } else if new.is_some() || had {
+        rewrite(ip, 0, |first| first & !15 | new.map_or(0, |_| LABELLED_V6));
+    }
 }

@@ -18,7 +18,7 @@ use std::{
 
 use intserv::Flow;
 use qos_daemon::TAG_MAJOR;
-use qos_sched::classify::Key;
+use qos_sched::{classify::Key, policy::Csfq};
 
 use crate::{
     bpf::{self, Alu::*, Size::*, Test::*, *},
@@ -31,6 +31,8 @@ pub const UNSURE: Slot = Slot(0);
 pub const OWN: Slot = Slot(1);
 pub const CONTROL: Slot = Slot(qos_daemon::CONTROL_PRIORITY as u16);
 pub const BEST_EFFORT: Slot = Slot(3);
+/// Best effort from an interface whose CSFQ labels count. Its row lists those interfaces.
+pub const TRUSTED: Slot = Slot(4);
 
 const DEAD_AFTER_NANOS: i32 = 700_000_000;
 const MAX_FLOWS: usize = 1 << 17;
@@ -44,6 +46,8 @@ const DROPS: i16 = 3;
 // Those of the `OWN` row, which has `ROUND` and `DROPS` too.
 const UNREAD_SINCE: i16 = 1;
 const SHAPES: i16 = 4;
+/// Those of the `TRUSTED` row. Its `QUOTA` stays 0, as that of no session.
+const TRUSTED_WORDS: [i16; Csfq::MAX_TRUSTED] = [0, 1, 3, 4];
 
 // The kernel's helpers, and fields of `struct __sk_buff`.
 const LOOKUP: i32 = 1;
@@ -52,6 +56,7 @@ const VLAN_PUSH: i32 = 18;
 const REDIRECT: i32 = 23;
 const LOAD_BYTES: i32 = 26;
 const SKB_PROTOCOL: i16 = 16;
+const SKB_INGRESS: i16 = 36;
 const SKB_GSO_SEGS: i16 = 164;
 const NEXT_FILTER: i32 = -1;
 const DROP: i32 = 2;
@@ -105,6 +110,15 @@ impl Intake {
     pub fn set_flow(&self, flow: &Flow, slot: Option<Slot>) -> io::Result<()> {
         self.flows
             .set(&key_bytes(flow.into()), slot.map(|slot| slot.0.into()))
+    }
+
+    pub fn set_trusted(&self, indexes: &[u32]) {
+        for (at, word) in TRUSTED_WORDS.into_iter().enumerate() {
+            self.word(TRUSTED, word).store(
+                indexes.get(at).map_or(u64::MAX, |&index| index.into()),
+                Relaxed,
+            );
+        }
     }
 
     pub fn set_shapes(&self, shapes: u16) {
@@ -163,9 +177,16 @@ impl Intake {
 
         p.at(untagged);
         read_key(&mut p, header.cast_signed(), found, best_effort);
+        let [trusted] = p.labels();
+        self.find_row(p.set(R8, i32::from(TRUSTED.0)), best_effort)
+            .load(Word, R1, R6, SKB_INGRESS);
+        for word in TRUSTED_WORDS {
+            p.load(Double, R2, R0, 8 * word)
+                .jump_if(R1, Equal, R2, trusted);
+        }
         self.look_up(&mut p, found);
         p.at(best_effort).set(R8, i32::from(BEST_EFFORT.0));
-        redirect(&mut p, taps[1]);
+        redirect(p.at(trusted), taps[1]);
 
         p.at(found);
         self.take_quota(&mut p, best_effort);

@@ -15,7 +15,9 @@ use nix::{
     poll::{PollFd, PollFlags, ppoll},
     sys::{eventfd::EventFd, prctl},
 };
-use qos_sched::{Header, Packet, Scheduler, SessionId, classify::Classifier};
+use qos_sched::{
+    Header, Packet, Policy, Scheduler, SessionId, classify::Classifier, policy::Filters,
+};
 use qos_shape::{Mapping, sys::now};
 
 use super::{
@@ -39,6 +41,7 @@ pub struct Feedback(pub Arc<Mapping>, pub bool);
 pub struct State {
     pub scheduler: Scheduler,
     pub classifier: Classifier<SessionId>,
+    pub filters: Filters,
     pub slots: HashMap<Slot, SessionId>,
     pub feedback: HashMap<SessionId, Feedback>,
     pub model: LinkModel,
@@ -175,7 +178,7 @@ impl State {
             parsed.as_ref(),
         );
         let session = match slot {
-            intake::BEST_EFFORT | intake::CONTROL => None,
+            intake::BEST_EFFORT | intake::TRUSTED | intake::CONTROL => None,
             intake::UNSURE => parsed.and_then(|parsed| self.classifier.find(&parsed.key)),
             slot => self.slots.get(&slot).copied(),
         };
@@ -184,6 +187,11 @@ impl State {
             wire: len + count * self.model.framing,
             flow: parsed.map_or(0, |parsed| self.classifier.hash(&parsed.key)),
             session,
+            class: self.filters.class(parsed.as_ref()),
+            trusted: slot == intake::TRUSTED,
+            label: start
+                .filter(|_| parsed.is_some())
+                .and_then(|start| frame::label(&bytes[start..])),
             control: slot == intake::CONTROL
                 || parsed.is_some_and(|parsed| parsed.control && session.is_none()),
             tcp: parsed.is_some_and(|parsed| parsed.key.protocol == Protocol::TCP.0),
@@ -205,8 +213,16 @@ impl State {
                 note,
                 class,
                 marked,
+                label,
+                control,
                 ..
             } = packet.header;
+            if note != NOT_IP && matches!(self.model.policy, Some(Policy::Csfq(_))) {
+                frame::set_label(
+                    &mut packet.bytes_mut()[note as usize..],
+                    label.filter(|_| !control),
+                );
+            }
             let dscp = self.model.dscp.get(usize::from(class)).copied().flatten();
             if note != NOT_IP && (marked || dscp.is_some()) {
                 frame::mark(&mut packet.bytes_mut()[note as usize..], dscp, marked);
