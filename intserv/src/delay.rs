@@ -39,6 +39,19 @@ pub fn delay_bound(tspec: &Tspec, rate: Rate, terms: ErrorTerms) -> Duration {
     (backlog + rate.time_for(packet.saturating_add(terms.c))).saturating_add(terms.d)
 }
 
+/// The buffers that a session needs if each stands for `size` bytes of its traffic: ⌈b/m⌉ rounded
+/// up to a power of two, or more if a conformant flow's worst backlog, b + C + r·D, takes more.
+pub fn pool_size(tspec: &Tspec, terms: ErrorTerms, size: u32) -> u64 {
+    let backlog = tspec
+        .burst
+        .saturating_add(terms.c)
+        .saturating_add(tspec.rate.bytes_in(terms.d));
+    let bucket = tspec.burst.get().div_ceil(tspec.min_packet.into());
+    bucket
+        .next_power_of_two()
+        .max(backlog.get().div_ceil(size.into()))
+}
+
 /// The lowest R, from r up to `max_rate`, whose bound is within `delay`, and the slack left over.
 pub fn rspec_for_delay(
     tspec: &Tspec,

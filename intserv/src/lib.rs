@@ -11,7 +11,7 @@ mod time;
 mod tspec;
 mod units;
 
-pub use delay::{ErrorTerms, Unreachable, delay_bound, rspec_for_delay};
+pub use delay::{ErrorTerms, Unreachable, delay_bound, pool_size, rspec_for_delay};
 pub use flow::{Endpoint, Flow, FlowError, Handle, Protocol};
 pub use flowspec::{Flowspec, Rspec, Service};
 pub use policer::Policer;

@@ -5,9 +5,11 @@ mod model;
 
 use std::{collections::BTreeMap, time::Duration};
 
-use intserv::{Bytes, Flowspec, Rate, Service, delay_bound, duration};
+use intserv::{Bytes, Flowspec, Rate, Service, delay_bound, duration, pool_size};
 pub use model::LinkModel;
 use qos_proto::{Refusal, micros, v1::refusal::Cause};
+
+use crate::config::EngineKind;
 
 /// What a buffer holds besides the datagram: the link's header and our own.
 pub const BUFFER_HEADERS: u32 = 64;
@@ -60,7 +62,12 @@ impl Ledger {
     /// What the valid flowspec `asked` would take.
     pub fn quote(&self, asked: Flowspec) -> Grant {
         let tspec = asked.tspec().clamp_to_link(self.model.mtu);
-        let buffers = (tspec.burst.get().div_ceil(tspec.min_packet.into())).next_power_of_two();
+        // The kernel's queue counts bytes; the user engine spends a buffer on the smallest packet.
+        let size = match self.model.engine {
+            EngineKind::Kernel => tspec.max_packet,
+            EngineKind::User => tspec.min_packet,
+        };
+        let buffers = pool_size(&tspec, self.model.terms, size);
         let (bare, framed) = self.model.framed(tspec.min_packet);
         Grant {
             flowspec: asked.with_tspec(tspec),

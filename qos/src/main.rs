@@ -20,14 +20,18 @@ mod accept;
 mod args;
 mod check;
 mod demo;
+mod doctor;
 mod exit;
 mod lab;
+mod manual;
+mod perf;
 mod plot;
 mod reserve;
 mod run;
 mod sim;
 mod status;
 mod table;
+mod top;
 
 use std::process::ExitCode;
 
@@ -44,13 +48,18 @@ enum Command {
     Reserve(reserve::Args),
     Accept(accept::Args),
     Status(status::Args),
+    Top(top::Args),
     Check(check::Args),
+    Doctor(doctor::Args),
+    Perf(perf::Args),
     Sim(sim::Args),
     /// The daemons, so that a lab needs only this program.
     #[command(hide = true)]
     Manager(qos_manager::Args),
     #[command(hide = true)]
     Rsvpd(rsvpd::Args),
+    #[command(hide = true)]
+    Manual(manual::Args),
 }
 
 fn main() -> ExitCode {
@@ -62,6 +71,10 @@ fn main() -> ExitCode {
         Command::Status(args) => status::main(&args),
         Command::Check(args) => check::main(&args),
         Command::Sim(args) => sim::main(&args),
+        Command::Top(args) => top::main(&args),
+        Command::Doctor(args) => doctor::main(&args),
+        Command::Perf(args) => perf::main(&args),
+        Command::Manual(args) => manual::main(&args),
         Command::Manager(args) => return qos_manager::main(args),
         Command::Rsvpd(args) => return rsvpd::main(args),
     })

@@ -29,14 +29,19 @@ pub struct Status {
     pub rsvp: Option<v1::RsvpStatusResponse>,
 }
 
+/// Fails if the daemon takes too long over `call`.
+pub async fn within<T>(daemon: Daemon, call: impl Future<Output = Result<T>>) -> Result<T> {
+    timeout(PATIENCE, call).await.with_context(|| {
+        format!("{daemon} does not answer: it may be stopped or hung, so restart it")
+    })?
+}
+
+/// The inner error is that the daemon is not running.
 async fn ask<T>(
     daemon: Daemon,
     call: impl Future<Output = Result<T>>,
 ) -> Result<Result<T, anyhow::Error>> {
-    match timeout(PATIENCE, call)
-        .await
-        .with_context(|| format!("{daemon} does not answer: it may be stopped or hung"))?
-    {
+    match within(daemon, call).await {
         Err(error)
             if !error
                 .downcast_ref()

@@ -76,18 +76,23 @@ impl Calendar {
     /// Moves what is after the tick `end` to it.
     #[cold]
     fn pull_in(&mut self, end: u64) {
-        let mut moved = Vec::new();
+        // Those taken out form a list through `previous`, from the spare entry 0.
+        let mut tail = NONE;
         let mut tick = (end + 1).max(self.first);
         while let Some(found) = self.next_tick(tick).filter(|&found| found <= self.last) {
             let number = self.heads[(found % BUCKETS) as usize];
             self.remove(number as usize - 1);
-            moved.push(number);
+            self.entries[tail as usize].previous = number;
+            tail = number;
             tick = found;
         }
         (self.first, self.last) = (self.first.min(end), end);
-        moved
-            .into_iter()
-            .for_each(|number| self.link(number, (end % BUCKETS) as usize));
+        let mut number = std::mem::take(&mut self.entries[0].previous);
+        while number != NONE {
+            let following = self.entries[number as usize].previous;
+            self.link(number, (end % BUCKETS) as usize);
+            number = following;
+        }
     }
 
     fn link(&mut self, own: u32, bucket: usize) {

@@ -168,7 +168,8 @@ impl Discipline for Csfq {
             packet.header.wire,
             label,
             fair,
-            self.queue.len > self.limit / 2,
+            &self.queue,
+            self.limit,
         );
         if fair && self.queue.len < room {
             packet.header.label = if label > share {

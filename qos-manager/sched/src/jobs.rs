@@ -84,6 +84,8 @@ pub struct Jobs {
     /// `None` if each class has a buffer of its own.
     shared_limit: Option<u32>,
     len: u32,
+    /// When the last packet is off the link.
+    link_free: Time,
     /// The place of each kind of bound in the order of relaxation.
     rank: [usize; 3],
     sample: u32,
@@ -192,6 +194,7 @@ impl Jobs {
             frame: link.frame.into(),
             shared_limit: (!policy.separate).then_some(limit),
             len: 0,
+            link_free: Time::ZERO,
             rank: [rate, delay, loss],
             sample: policy.sample.unwrap_or(1),
             unsampled: [0; 2],
@@ -228,6 +231,9 @@ impl Discipline for Jobs {
 
     fn enqueue(&mut self, now: Time, packet: Packet, drops: &mut Vec<Packet>) {
         let at = usize::from(packet.header.class);
+        if self.len == 0 && now >= self.link_free {
+            self.end_busy_period();
+        }
         self.count_arrival(at, packet.header.wire.into());
         let (was_empty, class) = (self.classes[at].queue.is_empty(), &mut self.classes[at]);
         self.store.push(&mut class.queue, packet);
@@ -246,7 +252,6 @@ impl Discipline for Jobs {
 
     fn dequeue(&mut self, now: Time, _: &mut Vec<Packet>) -> Option<Packet> {
         if self.len == 0 {
-            self.end_busy_period();
             return None;
         }
         // Deadlines come nearer even when nothing arrives.
@@ -267,6 +272,9 @@ impl Discipline for Jobs {
                 .is_some_and(|bound| seconds(packet.arrived, now) > bound),
         );
         self.len -= 1;
+        self.link_free = Time::from_nanos(
+            now.as_nanos() + (f64::from(packet.header.wire) * 1e9 / self.capacity) as u64,
+        );
         self.account(at, packet.header.wire.into());
         Some(packet)
     }

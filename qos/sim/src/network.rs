@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 
-use intserv::{Bytes, Rate, Service, Time};
+use intserv::{Bytes, ErrorTerms, Rate, Service, Time, pool_size};
 use qos_sched::{
     Header, Link, Policy, Pool, Pools, Scheduler, SessionId, ThreeQueue, policy::Role,
 };
@@ -69,6 +69,14 @@ fn record(scenario: &Scenario, name: String) -> Record {
     )
 }
 
+/// Those of the three queues, where no timer is ever late.
+fn terms(link: &Link) -> ErrorTerms {
+    ErrorTerms {
+        c: link.frame.into(),
+        d: link.time_for(2 * link.frame) + ThreeQueue::ROUNDING,
+    }
+}
+
 fn hop(scenario: &Scenario, config: &LinkConfig, seed: u64) -> Result<Hop, String> {
     let frame = scenario
         .sources
@@ -85,11 +93,7 @@ fn hop(scenario: &Scenario, config: &LinkConfig, seed: u64) -> Result<Hop, Strin
     };
     let discipline = match &config.discipline {
         Some(policy) => policy.build(&link, seed)?,
-        None => Box::new(ThreeQueue::new(
-            &link,
-            link.time_for(2 * frame) + ThreeQueue::ROUNDING,
-            link.bandwidth,
-        )),
+        None => Box::new(ThreeQueue::new(&link, terms(&link).d, link.bandwidth)),
     };
     let (pools, names) = (Pools::new(&*discipline, 0, 0), discipline.queues());
     Ok(Hop {
@@ -145,11 +149,7 @@ fn step(
     }
     let tspec = flowspec.tspec();
     let pool = Pool::new(
-        tspec
-            .burst
-            .get()
-            .div_ceil(tspec.min_packet.into())
-            .next_power_of_two() as usize,
+        pool_size(&tspec, terms(hop.scheduler.link()), tspec.min_packet) as usize,
         0,
     );
     Ok((
@@ -260,7 +260,13 @@ impl<'a> Network<'a> {
         loop {
             let (_, state, wake) = &mut self.flows[flow as usize];
             match state.send(self.now, config) {
-                Ok(()) => self.schedule(self.now + config.delay.0 / 2, Event::Arrive(flight)),
+                Ok(()) => {
+                    let jitter = config.jitter.0.mul_f64(self.rng.random());
+                    self.schedule(
+                        self.now + config.delay.0 / 2 + jitter,
+                        Event::Arrive(flight),
+                    );
+                }
                 Err(Some(time)) if wake.is_none_or(|wake| wake <= self.now || time < wake) => {
                     *wake = Some(time);
                     return self.schedule(time, Event::Send(flow));
@@ -404,9 +410,14 @@ pub fn run(scenario: &Scenario) -> Result<Outcome, String> {
             Event::Arrive(flight) => network.arrive(flight),
             Event::Serve(link) => network.serve(link),
             Event::Hear(flight, lost) => {
-                network.flows[flight.flow as usize]
-                    .1
-                    .hear(time, flight.sent, lost, flight.marked);
+                let config = network.source(flight).1;
+                network.flows[flight.flow as usize].1.hear(
+                    time,
+                    flight.sent,
+                    lost,
+                    flight.marked,
+                    config,
+                );
                 network.send(flight.flow);
             }
         }

@@ -84,6 +84,9 @@ pub struct SourceConfig {
     pub pause: Option<Span>,
     pub greedy: Option<Vec<[Span; 2]>>,
     pub window: Option<Bytes>,
+    pub timeout: Option<Span>,
+    #[serde(default)]
+    pub jitter: Span,
     #[serde(default)]
     pub ecn: bool,
     reserve: Option<Rate>,
@@ -122,8 +125,10 @@ impl SourceConfig {
             {
                 "it needs a burst and a pause, both above zero"
             }
-            _ if !is_tcp && (self.greedy.is_some() || self.window.is_some()) => {
-                "greedy and window are for tcp sources"
+            _ if !is_tcp
+                && (self.greedy.is_some() || self.window.is_some() || self.timeout.is_some()) =>
+            {
+                "greedy, window and timeout are for tcp sources"
             }
             _ if self.size() < 20 || self.count == Some(0) => {
                 "its size must be 20 or more, and its count 1 or more"

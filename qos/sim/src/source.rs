@@ -90,7 +90,7 @@ impl Flow {
     }
 
     /// Learns what became of the packet that it sent at `sent`.
-    pub fn hear(&mut self, now: Time, sent: Time, lost: bool, marked: bool) {
+    pub fn hear(&mut self, now: Time, sent: Time, lost: bool, marked: bool, config: &SourceConfig) {
         // Only a window that is in use grows.
         let limited = self.in_flight as f64 + 1.0 >= self.window;
         self.in_flight -= 1;
@@ -114,7 +114,7 @@ impl Flow {
             self.threshold = (self.window / 2.0).max(2.0);
             (self.window, self.recovered) = (if timed_out { 1.0 } else { self.threshold }, now);
             if timed_out {
-                self.next = now + TIMEOUT;
+                self.next = now + config.timeout.map_or(TIMEOUT, |timeout| timeout.0);
             }
         }
     }

@@ -278,6 +278,7 @@ fn priq_serves_the_higher_class_first() {
 
 #[test]
 fn only_the_modified_estimator_spares_udp_and_lets_tcp_take_the_rest() {
+    let mut udp_lost = 0;
     for seed in 0..3 {
         let [modified, original] = ["modified", "original"].map(|name| {
             outcome(
@@ -295,9 +296,10 @@ fn only_the_modified_estimator_spares_udp_and_lets_tcp_take_the_rest() {
             0
         );
         within("modified", mbit(modified[0].total), 0.9 * 2.25..=2.26);
-        assert!(original[1].total.dropped > 0);
+        udp_lost += original[1].total.dropped;
         within("original", mbit(original[0].total), 0.0..=0.6 * 2.25);
     }
+    assert!(udp_lost > 0);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use intserv::{Rate, Time};
 
-use crate::policy::Estimator;
+use crate::{policy::Estimator, queue::Queue};
 
 /// A rate, averaged with a weight that depends on the time between packets.
 #[derive(Debug, Clone, Copy, Default)]
@@ -66,15 +66,30 @@ impl FairShare {
         self.share
     }
 
-    /// A link becomes congested only once its queue is `filling`.
-    pub fn observe(&mut self, now: Time, bytes: u32, label: f32, accepted: bool, filling: bool) {
+    /// A link becomes congested only once its queue is half full.
+    pub fn observe(
+        &mut self,
+        now: Time,
+        bytes: u32,
+        label: f32,
+        accepted: bool,
+        queue: &Queue,
+        limit: u32,
+    ) {
+        let filling = queue.len > limit / 2;
         let constant = self.window.as_secs_f32();
         let congested = self.arrivals.add(now, bytes, constant) >= self.bandwidth
             && (self.congested || filling);
         if accepted {
             self.accepted[usize::from(label > 0.0)].add(now, bytes, constant);
         }
-        self.highest[0] = self.highest[0].max(label);
+        // The original sees a packet after relabelling, so only a drop can raise its share.
+        let relabelled = accepted && self.estimator == Estimator::Original;
+        self.highest[0] = self.highest[0].max(if relabelled {
+            label.min(self.share)
+        } else {
+            label
+        });
         if congested == self.congested && now - self.start < self.window {
             return;
         }
@@ -83,7 +98,12 @@ impl FairShare {
             // Guaranteed traffic does not answer to the share, so it is left out of both sides.
             (true, true) => {
                 let [guaranteed, excess] = self.accepted.map(|rate| rate.at(now, constant));
-                self.share * ((self.bandwidth - guaranteed) / excess.max(1.0)).clamp(0.25, 4.0)
+                // The paper aims at the link's rate, which leaves a full queue full, and its
+                // drops fall on all flows alike. This also aims to halve what is above the mark.
+                let above = queue.bytes as f32
+                    * (1.0 - limit as f32 / 2.0 / queue.len.max(1) as f32).max(0.0);
+                let target = self.bandwidth - guaranteed - 8.0 * above / (2.0 * constant);
+                self.share * (target / excess.max(1.0)).clamp(0.25, 4.0)
             }
             // A share above every label would take many windows to have any effect.
             (false, true) => self.share.min(highest.max(before)),

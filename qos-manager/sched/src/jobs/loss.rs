@@ -54,11 +54,19 @@ impl Jobs {
     /// Of the group that fills the buffer most, the class whose weighted loss rate is lowest. If
     /// every class is at its loss bound, the one that is least beyond it.
     fn victim(&self) -> Option<usize> {
+        // A class cannot have its rate without a few packets to send.
+        let keeps = |class: &Class| {
+            if class.min_rate > 0.0 && self.yields(Bound::Loss, Bound::Rate) {
+                4
+            } else {
+                0
+            }
+        };
         let busy = || {
             self.classes
                 .iter()
                 .enumerate()
-                .filter(|(_, class)| !class.queue.is_empty())
+                .filter(|(_, class)| class.queue.len > keeps(class))
         };
         let allowed = || busy().filter(|(_, class)| class.may_lose(self.frame));
         let backlog = |group| {

@@ -8,7 +8,7 @@ use crate::policy::Bound;
 /// No backlogged class has less, so that the loop can always raise it again.
 const LEAST: f64 = 1e-4;
 /// The part of the stability limit that the gain is set to.
-const GAIN: f64 = 0.25;
+const GAIN: f64 = 0.9;
 /// The time in which a class that fell behind its rate bound is to catch up.
 const CATCH_UP: f64 = 0.02;
 
@@ -110,7 +110,11 @@ impl Jobs {
                 .zip(&mut delays)
                 .filter(|(class, _)| is_busy(class))
             {
-                let delay = seconds(class.oldest, now);
+                // What its first packet will have waited when it leaves. The wait so far would be
+                // too low for a class that is seldom served.
+                let to_go =
+                    (self.frame / 2.0 - class.credit).max(0.0) * per_byte / class.rate.max(LEAST);
+                let delay = seconds(class.oldest, now) + to_go;
                 *weighted = class.delay_ratio.weight * delay;
                 (sum, count) = (sum + *weighted, count + 1.0);
                 steepest = steepest.max(*weighted * delay / class.queue.bytes as f64);

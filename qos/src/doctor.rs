@@ -1,0 +1,161 @@
+//! `qos doctor`.
+
+mod offloads;
+
+use std::{fs, path::Path};
+
+use anyhow::{Result, ensure};
+use intserv::Rate;
+use qos_lab::Lab;
+use qos_netlink::tc::{Qdisc, TcHandle, handle};
+use qos_proto::Daemon;
+
+use crate::{exit::block_on, lab, status};
+
+/// Check the kernel, privileges, daemons and offloads, and name the mend for each fault
+#[derive(Debug, clap::Args)]
+pub struct Args {}
+
+#[derive(Default)]
+struct Findings {
+    faults: usize,
+}
+
+impl Findings {
+    /// `verdict` is what was found, or else what is wrong and its mend. Only what is `needed` is a fault.
+    fn add(&mut self, needed: bool, subject: &str, verdict: Result<String, String>) {
+        self.faults += usize::from(needed && verdict.is_err());
+        match verdict {
+            Ok(found) => say!("ok     {subject}: {found}"),
+            Err(mend) => say!(
+                "{}  {subject}: {mend}",
+                if needed { "FAULT" } else { "note " }
+            ),
+        }
+    }
+
+    fn daemons(&mut self) {
+        let manager = block_on(status::within(Daemon::Manager, status::manager()))
+            .map_err(|error| error.to_string());
+        let interfaces = manager.clone().unwrap_or_default().interfaces;
+        let idle = || "it manages no interface: add one to its config, and reload".to_owned();
+        self.add(
+            true,
+            "qos-manager",
+            manager.and_then(|_| {
+                (!interfaces.is_empty())
+                    .then(|| "running".into())
+                    .ok_or_else(idle)
+            }),
+        );
+        for one in &interfaces {
+            let bandwidth = Rate::from_bps(one.bandwidth_bps);
+            let speed = fs::read_to_string(format!("/sys/class/net/{}/speed", one.name))
+                .ok()
+                .and_then(|text| text.trim().parse().ok());
+            let verdict = match speed.map(Rate::from_mbit) {
+                _ if !one.suspended.is_empty() => Err(one.suspended.clone()),
+                Some(speed) if speed < bandwidth && speed > Rate::ZERO => Err(format!(
+                    "the link runs at {speed}, so no promise holds: lower `bandwidth` from {bandwidth}"
+                )),
+                _ => Ok(format!("{bandwidth}, {} engine", one.engine)),
+            };
+            self.add(true, &one.name, verdict);
+            self.add(
+                false,
+                &format!("{} offloads", one.name),
+                offloads::check(&one.name, bandwidth),
+            );
+        }
+        let rsvp = block_on(status::within(Daemon::Rsvpd, status::rsvp()))
+            .map_err(|error| format!("only --rsvp needs it; {error}"));
+        self.add(
+            false,
+            "rsvpd",
+            rsvp.map(|rsvp| {
+                format!(
+                    "running, with {} neighbours. {}",
+                    rsvp.neighbors.len(),
+                    rsvp.last_error
+                )
+            }),
+        );
+    }
+
+    fn privileges(&mut self) {
+        let root = nix::unistd::geteuid().is_root().then(|| "root".to_owned());
+        let mend = "an ordinary user may reserve only if named under [access]; run this with sudo to check the user engine too";
+        self.add(false, "privileges", root.ok_or(mend.into()));
+        let unified = fs::read_to_string("/proc/self/mounts")
+            .is_ok_and(|mounts| mounts.contains(" cgroup2 "));
+        let mend = "`qos run` finds a static program's sockets a moment late: mount -t cgroup2 none /sys/fs/cgroup";
+        self.add(
+            false,
+            "cgroup v2",
+            unified.then(|| "mounted".into()).ok_or(mend.into()),
+        );
+    }
+
+    /// Tries the real thing, on a link of its own.
+    fn kernel(&mut self) -> Result<()> {
+        qos_lab::enter()?;
+        let lab = Lab::new()?;
+        let (host, peer) = (lab.host("doctor")?, lab.host("peer")?);
+        lab.link(&host, &peer)?;
+        let mut attempt = |needed, subject, daemon, args: &str| {
+            let outcome = lab::daemon(&host, daemon, args).and_then(|process| process.stop());
+            self.add(
+                needed,
+                subject,
+                outcome
+                    .map(|_| "works".into())
+                    .map_err(|error| error.to_string().lines().last().unwrap_or_default().into()),
+            );
+        };
+        attempt(
+            true,
+            "kernel engine",
+            Daemon::Manager,
+            "--interface eth0 --bandwidth 1M",
+        );
+        attempt(
+            false,
+            "user engine",
+            Daemon::Manager,
+            "--interface eth0 --bandwidth 1M --engine user",
+        );
+        attempt(false, "RSVP sockets", Daemon::Rsvpd, "");
+        let fq_codel = peer.netlink()?.add_qdisc(
+            peer.index("eth0")?,
+            TcHandle::ROOT,
+            handle(1, 0),
+            &Qdisc::FqCodel,
+        );
+        let mend = "the kernel engine gives best effort a plain FIFO: modprobe sch_fq_codel, or use the user engine";
+        self.add(
+            false,
+            "fq_codel",
+            fq_codel.map(|()| "present".into()).map_err(|_| mend.into()),
+        );
+        let ipv6 = Path::new("/proc/sys/net/ipv6")
+            .exists()
+            .then(|| "present".into());
+        self.add(
+            false,
+            "IPv6",
+            ipv6.ok_or("only IPv4 can be reserved: boot without ipv6.disable=1".into()),
+        );
+        Ok(())
+    }
+}
+
+pub fn main(_: &Args) -> Result<()> {
+    let mut findings = Findings::default();
+    findings.privileges();
+    findings.daemons();
+    if let Err(error) = findings.kernel() {
+        findings.add(true, "kernel", Err(format!("{error:#}")));
+    }
+    ensure!(findings.faults == 0, "faults: {}", findings.faults);
+    Ok(())
+}

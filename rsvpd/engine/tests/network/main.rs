@@ -1,0 +1,6 @@
+//! The real state machine on a network in virtual time.
+
+mod examples;
+mod net;
+mod random;
+mod rules;
