@@ -10,6 +10,7 @@ mod iperf;
 mod program;
 mod qos;
 mod transfer;
+mod usage;
 
 pub use std::time::Duration;
 
@@ -20,10 +21,11 @@ pub use intserv::{Bytes, Rate};
 pub use iperf::Iperf;
 pub use nix::sys::signal::Signal;
 pub use program::{Finished, Program};
-pub use qos::{Engine, NOBODY, QOS, Qos};
+pub use qos::{CONFIG, Engine, NOBODY, QOS, Qos, binary_for_anyone};
 pub use qos_lab::{Chain, Flood, Host, Lab, Process, Sink, Stream, Trace};
 pub use serde_json::Value;
-pub use transfer::{Drain, RATE, cc, cpu_time, resident, source};
+pub use transfer::{Drain, RATE, cc, shared, source};
+pub use usage::{cpu_time, descriptors, resident};
 
 /// A user namespace can be entered only before the test runner starts its threads.
 #[used]

@@ -2,13 +2,20 @@
 
 mod harness;
 
+mod changes;
 mod demo;
+mod disciplines;
 mod enforce;
+mod faults;
+mod files;
 mod lab;
 mod library;
 mod messages;
+mod observe;
+mod perf;
 mod programs;
 mod rsvp;
 mod run;
 mod shim;
 mod user_engine;
+mod users;

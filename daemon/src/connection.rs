@@ -1,5 +1,7 @@
 //! Clients on a Unix socket: who they are, how many there may be, and when they leave.
 
+mod authority;
+
 use std::{
     collections::HashMap,
     io,
@@ -11,6 +13,7 @@ use std::{
     task::{Context, Poll},
 };
 
+use authority::Authority;
 use nix::unistd::geteuid;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
@@ -104,6 +107,7 @@ impl Gate {
             stream,
             caller,
             gate: self.clone(),
+            authority: Authority::new(),
         })
     }
 }
@@ -115,6 +119,7 @@ pub struct Connection {
     /// Who it is.
     pub caller: Caller,
     gate: Arc<Gate>,
+    authority: Authority,
 }
 
 impl Drop for Connection {
@@ -145,7 +150,10 @@ type Polled<T> = Poll<io::Result<T>>;
 
 impl AsyncRead for Connection {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Polled<()> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
+        let before = buffer.filled().len();
+        let polled = Pin::new(&mut self.stream).poll_read(cx, buffer);
+        self.authority.mend(&mut buffer.filled_mut()[before..]);
+        polled
     }
 }
 

@@ -70,7 +70,12 @@ impl Interface {
         let trouble = match (link, &outcome) {
             (None, _) => Some(unknown(self.name(), links)),
             (_, Err(error)) => Some(format!("{error:#}")),
-            (Some(link), _) => (!link.up).then(|| format!("{} is down", link.name)),
+            (Some(link), _) => (!link.up).then(|| {
+                format!(
+                    "{0} is down: check its cable, or run `ip link set {0} up`",
+                    link.name
+                )
+            }),
         };
         if link.is_none() || outcome.is_err() {
             self.running = None;

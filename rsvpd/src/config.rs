@@ -110,10 +110,13 @@ impl Config {
 
     /// What it sets up, in a few words.
     pub fn summary(&self) -> String {
-        let names = self
-            .interfaces
-            .as_ref()
-            .map_or("every interface".into(), |names| names.join(", "));
+        let names =
+            self.interfaces
+                .as_ref()
+                .map_or("every interface".into(), |names| match names[..] {
+                    [] => "no interface".into(),
+                    _ => names.join(", "),
+                });
         let (keys, routes) = (self.keys.len(), self.multicast_routes.len());
         format!("RSVP on {names}; keys: {keys}; multicast routes: {routes}")
     }

@@ -2,6 +2,7 @@
 
 use std::{
     fmt, fs,
+    net::UdpSocket,
     os::unix::{fs::PermissionsExt, net::UnixStream},
     path::{Path, PathBuf},
     process::Command,
@@ -12,10 +13,12 @@ use qos_lab::{Host, Process};
 use qos_proto::Daemon;
 use serde_json::Value;
 
-use super::{Program, wait_until};
+use super::{Program, Signal, wait_until};
 
 pub const QOS: &str = env!("CARGO_BIN_EXE_qos");
 
+/// The name of the file that [`Qos::configured`] writes.
+pub const CONFIG: &str = "manager.conf";
 /// A user with no rights.
 pub const NOBODY: u32 = 65534;
 
@@ -68,6 +71,12 @@ pub trait Qos {
     fn manager_with(&self, args: &str) -> Process;
     /// The same for one interface.
     fn manager(&self, engine: Engine, interface: &str, bandwidth: Rate) -> Process;
+    /// The same with a config file of this text.
+    fn configured(&self, text: &str) -> Process;
+    /// Makes that manager read another text. The error is the line that it logs.
+    fn reload(&self, manager: &Process, text: &str) -> Result<(), String>;
+    /// A UDP socket.
+    fn udp(&self, address: &str) -> UdpSocket;
     /// Starts `rsvpd ARGS`, and waits until it listens.
     fn rsvpd(&self, args: &str) -> Process;
     /// Starts `qos reserve ARGS`, and waits until the reservation is in place.
@@ -137,6 +146,28 @@ impl Qos for Host {
         self.manager_with(&format!(
             "--interface {interface} --bandwidth {bits}bit --engine {engine}"
         ))
+    }
+
+    #[track_caller]
+    fn configured(&self, text: &str) -> Process {
+        self.manager_with(&format!("--config {}", self.file(CONFIG, text)))
+    }
+
+    #[track_caller]
+    fn reload(&self, manager: &Process, text: &str) -> Result<(), String> {
+        self.file(CONFIG, text);
+        manager.signal(Signal::SIGHUP);
+        let line = manager.wait_for(CONFIG).unwrap();
+        if line.contains("ERROR") {
+            Err(line)
+        } else {
+            Ok(())
+        }
+    }
+
+    #[track_caller]
+    fn udp(&self, address: &str) -> UdpSocket {
+        self.run(|| UdpSocket::bind(address)).unwrap()
     }
 
     #[track_caller]

@@ -1,17 +1,15 @@
 //! Building test programs, and receiving what they send.
 
 use std::{
-    fs,
     io::Read,
     net::{SocketAddr, TcpListener},
     path::{Path, PathBuf},
     sync::{Arc, Mutex},
     thread::{self, JoinHandle},
-    time::Duration,
 };
 
 use intserv::Rate;
-use qos_lab::{Arrival, Host, Process, Trace, wall_clock};
+use qos_lab::{Arrival, Host, Trace, wall_clock};
 
 use super::Program;
 
@@ -24,6 +22,15 @@ pub fn source(path: &str) -> PathBuf {
         .parent()
         .unwrap()
         .join(path)
+}
+
+/// Reference material, which is beside the checkout of developers only.
+pub fn shared(path: &str) -> Option<PathBuf> {
+    let path = source("../shared").join(path);
+    if !path.exists() {
+        eprintln!("skipped: there is no {}", path.display());
+    }
+    path.exists().then_some(path)
 }
 
 /// Compiles a C file of the checkout, and returns the program's path.
@@ -39,19 +46,6 @@ pub fn cc(host: &Host, file: &str, flags: &str) -> String {
         .word(source(file));
     command.words(flags).finish().exits(0);
     program.to_str().unwrap().into()
-}
-
-/// The processor time that a process, and the children that it has waited for, have used.
-pub fn cpu_time(process: &Process) -> Duration {
-    let stat = fs::read_to_string(format!("/proc/{}/stat", process.pid())).unwrap();
-    let fields = stat.rsplit_once(") ").unwrap().1.split(' ');
-    Duration::from_millis(
-        fields
-            .skip(11)
-            .take(4)
-            .map(|ticks| 10 * ticks.parse::<u64>().unwrap())
-            .sum(),
-    )
 }
 
 /// Reads TCP connections to their ends.
@@ -124,10 +118,4 @@ impl Drain {
         }
         trace
     }
-}
-
-/// The bytes of memory that a process has in use.
-pub fn resident(process: &Process) -> u64 {
-    let pages = fs::read_to_string(format!("/proc/{}/statm", process.pid())).unwrap();
-    pages.split(' ').nth(1).unwrap().parse::<u64>().unwrap() * 4096
 }

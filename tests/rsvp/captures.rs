@@ -22,11 +22,9 @@ type Packet = (Vec<u8>, Message);
 
 /// The name and the RSVP packets of each capture.
 fn captures() -> Vec<(&'static str, Vec<Packet>)> {
-    let folder = source("../shared/captures");
-    if !folder.exists() {
-        eprintln!("skipped: there is no {}", folder.display());
+    let Some(folder) = shared("captures") else {
         return Vec::new();
-    }
+    };
     let read = |name| {
         let mut reader =
             PcapReader::new(File::open(folder.join(format!("{name}.pcap"))).unwrap()).unwrap();

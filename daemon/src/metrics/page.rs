@@ -18,17 +18,10 @@ pub struct Page {
     counters: HashMap<&'static str, Family<Labels, Counter>>,
 }
 
-/// The encoder writes a label's value as it is.
-fn escaped(labels: &[(&'static str, &str)]) -> Labels {
-    let escape = |value: &str| {
-        value
-            .replace('\\', r"\\")
-            .replace('"', "\\\"")
-            .replace('\n', r"\n")
-    };
+fn owned(labels: &[(&'static str, &str)]) -> Labels {
     labels
         .iter()
-        .map(|&(key, value)| (key, escape(value)))
+        .map(|&(key, value)| (key, value.into()))
         .collect()
 }
 
@@ -55,7 +48,7 @@ impl Page {
             self.registry.register(name, help, family.clone());
             family
         });
-        family.get_or_create(&escaped(labels)).set(value as i64);
+        family.get_or_create(&owned(labels)).set(value as i64);
     }
 
     /// Adds a value that only grows.
@@ -71,7 +64,7 @@ impl Page {
             self.registry.register(name, help, family.clone());
             family
         });
-        family.get_or_create(&escaped(labels)).inc_by(value);
+        family.get_or_create(&owned(labels)).inc_by(value);
     }
 
     /// The page as OpenMetrics text.
