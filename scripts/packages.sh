@@ -29,3 +29,12 @@ need_python() {
     fi
     PATH=$venv/bin:$PATH
 }
+
+# Makes cargo run what it builds as root: labs load eBPF programs and act as other users.
+run_as_root() {
+    if [[ $(id -u) != 0 ]]; then
+        local host
+        host=$(rustc -vV | sed -n 's/^host: //p' | tr 'a-z-' 'A-Z_')
+        export "CARGO_TARGET_${host}_RUNNER=sudo -E env PATH=$PATH"
+    fi
+}

@@ -7,11 +7,17 @@ use rsvp_wire::{Algorithm, DecodeError, Frame, Hop, Message};
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     // With a right length and no checksum, most inputs get past the header.
     let mut bytes = bytes.to_vec();
-    if let (Ok(len), [_, _, sum0, sum1, _, _, len0, len1, ..]) = (u16::try_from(bytes.len()), &mut bytes[..]) {
+    if let (Ok(len), [_, _, sum0, sum1, _, _, len0, len1, ..]) =
+        (u16::try_from(bytes.len()), &mut bytes[..])
+    {
         [*sum0, *sum1, *len0, *len1] = u32::from(len).to_be_bytes();
     }
     for frame in Frame::unpack(&bytes).into_iter().flatten() {
-        let _ = (frame.hop(), frame.integrity(), frame.verify(Algorithm::Md5, b"secret"));
+        let _ = (
+            frame.hop(),
+            frame.integrity(),
+            frame.verify(Algorithm::Md5, b"secret"),
+        );
         match frame.decode() {
             Ok(message) => {
                 if let Some(again) = message.encode() {
@@ -19,7 +25,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 }
             }
             Err(DecodeError::Rejected(rejection)) => {
-                let answer = rejection.answer(Hop { address: [192, 0, 2, 1].into(), interface: 1 });
+                let answer = rejection.answer(Hop {
+                    address: [192, 0, 2, 1].into(),
+                    interface: 1,
+                });
                 if let Some(answer) = answer.and_then(|answer| Message::from(answer).encode()) {
                     Frame::unpack(&answer).unwrap();
                 }

@@ -1,0 +1,57 @@
+//! Every benchmark, in labs that it builds. `scripts/bench [NAME]...` runs them, and
+//! `docs/performance.md` has the method of each.
+
+#[allow(dead_code, unused_imports, unused_macros)]
+#[path = "../tests/harness/mod.rs"]
+mod harness;
+#[path = "../qos/src/plot.rs"]
+mod plot;
+
+mod control;
+mod delay;
+mod figures;
+mod goodput;
+mod logic;
+mod rate;
+mod send;
+mod sessions;
+mod throughput;
+
+use std::{env, process::ExitCode};
+
+const ALL: [(&str, fn()); 12] = [
+    ("delay", delay::under_a_flood),
+    ("rate", rate::errors),
+    ("goodput", goodput::against_reserved_rate),
+    ("send", send::through_the_shim),
+    ("classes", send::among_many_reservations),
+    ("throughput", throughput::of_each_engine),
+    ("disciplines", throughput::of_each_discipline),
+    ("components", logic::components),
+    ("scheduler", logic::scheduler),
+    ("add", control::add_and_delete),
+    ("signal", control::path_to_confirmation),
+    ("sessions", sessions::held_by_a_router),
+];
+
+fn main() -> ExitCode {
+    // Cargo passes `--bench`, except under `cargo test --all-targets`, which is to measure nothing.
+    let (flags, wanted): (Vec<_>, Vec<_>) =
+        env::args().skip(1).partition(|word| word.starts_with('-'));
+    let names = ALL.map(|one| one.0);
+    if let Some(unknown) = wanted.iter().find(|word| !names.contains(&word.as_str())) {
+        eprintln!(
+            "there is no benchmark {unknown:?}: choose from {}",
+            names.join(", ")
+        );
+        return ExitCode::from(2);
+    }
+    for (name, run) in ALL {
+        if flags.contains(&"--bench".into()) && (wanted.is_empty() || wanted.contains(&name.into()))
+        {
+            println!("\n## {name}");
+            run();
+        }
+    }
+    ExitCode::SUCCESS
+}
