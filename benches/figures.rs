@@ -12,7 +12,12 @@ impl Sample {
     pub fn at(&self, fraction: f64) -> f64 {
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);
-        sorted[((sorted.len() - 1) as f64 * fraction).round() as usize]
+        let rank = (sorted.len() - 1) as f64 * fraction;
+        sorted[if fraction < 0.5 {
+            rank.floor()
+        } else {
+            rank.ceil()
+        } as usize]
     }
 
     /// The ratio in each round, so that what slows a whole round cancels out.

@@ -56,7 +56,8 @@ impl ThreeQueue {
 
     /// `latency` is the link's D term, and `best_effort` the most that Q3 may send.
     pub fn new(link: &Link, latency: Duration, best_effort: Rate) -> Self {
-        let (mut store, q3) = (Store::default(), Fair::new(link));
+        let bandwidth = best_effort.min(link.bandwidth);
+        let (mut store, q3) = (Store::default(), Fair::new(&Link { bandwidth, ..*link }));
         store.reserve(q3.limit + 1);
         Self {
             store,

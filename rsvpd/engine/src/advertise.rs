@@ -4,11 +4,12 @@
 use std::{collections::HashMap, net::IpAddr, time::Duration};
 
 use intserv::Time;
-use rand::RngExt;
+use rand::{RngExt, rngs::StdRng};
 use rsvp_wire::{Body, Hop, Message, Sender, Session, Style};
 
 use crate::{
-    Host, Node,
+    Host, Node, Settings,
+    neighbor::Neighbors,
     state::{Advert, State, Topic, digest, push_exact},
     transmit::{Envelope, REPEATS},
 };
@@ -28,6 +29,24 @@ pub struct Wanted {
     pub unanswered: bool,
     /// A local receiver, whose wish goes with every copy until it is met.
     pub awaited_by: Option<IpAddr>,
+}
+
+/// From 0.5 R to 1.5 R ahead, and on a grid so that one Srefresh carries many.
+fn next_refresh(now: Time, settings: &Settings, rng: &mut StdRng) -> Time {
+    let period = settings.refresh.as_nanos() as u64;
+    let grid = (period / 64).clamp(1, 20_000_000);
+    let due = now.as_nanos() + rng.random_range(period / 2 + grid..=period + period / 2);
+    Time::from_nanos(due - due % grid)
+}
+
+/// The number that refreshes an advert in a summary, if that is enough for it.
+fn summary(advert: &Advert, neighbors: &Neighbors) -> Option<u32> {
+    let neighbor = neighbors.table.get(&advert.topic.neighbor())?;
+    // Only a full Path finds a changed route beyond a router without RSVP.
+    let explores = neighbor.distant && matches!(advert.topic, Topic::Path { .. });
+    advert
+        .id
+        .filter(|_| advert.acked && neighbor.takes_ids() && !advert.awaited && !explores)
 }
 
 impl<H: Host> Node<H> {
@@ -58,6 +77,7 @@ impl<H: Host> Node<H> {
                 acked: false,
                 repeats: 0,
                 retiring: false,
+                awaited: false,
                 due: self.now,
                 senders: Box::default(),
             };
@@ -79,6 +99,7 @@ impl<H: Host> Node<H> {
         let content = digest(&wanted.message);
         let changed = content != advert.digest || advert.retiring || !wanted.confirms.is_empty();
         let numbered = self.can_number(&envelope);
+        advert.awaited = wanted.awaited_by.is_some();
         if changed {
             self.unnumber(advert);
             (advert.digest, advert.retiring, advert.repeats) = (content, false, REPEATS + 1);
@@ -92,7 +113,8 @@ impl<H: Host> Node<H> {
             self.is_secured(envelope.interface)
         };
         if !changed && advert.repeats > 0 && !(expects_answer || in_doubt) {
-            (advert.repeats, advert.due) = (0, self.next_refresh());
+            (advert.repeats, advert.due) =
+                (0, next_refresh(self.now, &self.settings, &mut self.rng));
         }
         if !changed && advert.due > self.now {
             return;
@@ -103,24 +125,16 @@ impl<H: Host> Node<H> {
             0
         };
         advert.due = match advert.repeats {
-            0 => self.next_refresh(),
+            0 => next_refresh(self.now, &self.settings, &mut self.rng),
             repeats => self.now + self.backoff(repeats),
         };
         if wanted.confirms.is_empty() {
             wanted.confirms.extend(wanted.awaited_by);
         }
-        // Only a full Path finds a changed route beyond a router without RSVP.
-        let distant = self
-            .neighbors
-            .table
-            .get(&envelope.neighbor)
-            .is_some_and(|one| one.distant);
-        let summary = numbered
-            && advert.acked
-            && wanted.confirms.is_empty()
-            && !(distant && envelope.alert_via.is_some());
-        if let Some(number) = advert.id.filter(|_| summary) {
-            return self.outbox.summarize(&envelope, number);
+        if let Some(number) = summary(advert, &self.neighbors).filter(|_| numbered) {
+            return self
+                .outbox
+                .summarize(envelope.interface, envelope.neighbor, number);
         }
         for receiver in wanted
             .confirms
@@ -145,15 +159,22 @@ impl<H: Host> Node<H> {
         }
     }
 
-    /// From 0.5 R to 1.5 R ahead, and on a grid so that one Srefresh carries many.
-    fn next_refresh(&mut self) -> Time {
-        let period = self.settings.refresh.as_nanos() as u64;
-        let grid = (period / 64).clamp(1, 20_000_000);
-        let due = self.now.as_nanos()
-            + self
-                .rng
-                .random_range(period / 2 + grid..=period + period / 2);
-        Time::from_nanos(due - due % grid)
+    /// If summaries are all that a session's timer is for, sends them without a pass over its
+    /// state, and returns when it is next due. That is nearly all that a steady router does.
+    pub(crate) fn refresh_by_summary(&mut self, session: Session) -> Option<Time> {
+        let (now, state) = (self.now, self.sessions.get_mut(&session)?);
+        let is_plain =
+            |advert: &Advert| advert.repeats == 0 && summary(advert, &self.neighbors).is_some();
+        if state.stale || state.next_expiry() <= now || !state.adverts.iter().all(is_plain) {
+            return None;
+        }
+        for advert in state.adverts.iter_mut().filter(|advert| advert.due <= now) {
+            self.outbox
+                .summarize(advert.interface, advert.topic.neighbor(), advert.id?);
+            advert.due = next_refresh(now, &self.settings, &mut self.rng);
+        }
+        state.wake = state.next_wake();
+        Some(state.wake).filter(|&wake| wake < Time::MAX)
     }
 
     /// Some nodes add the senders of an SE Resv to those they have, so the others need a tear.

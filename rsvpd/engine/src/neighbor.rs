@@ -30,6 +30,12 @@ pub struct Neighbor {
     pub ids: HashMap<u32, Session>,
 }
 
+impl Neighbor {
+    pub fn takes_ids(&self) -> bool {
+        self.capable && !self.rejects_ids
+    }
+}
+
 fn message_bucket(per_second: u32) -> Tspec {
     Tspec {
         rate: Rate::from_bps(8 * u64::from(per_second)),

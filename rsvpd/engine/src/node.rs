@@ -101,7 +101,13 @@ impl<H: Host> Node<H> {
         self.now = now;
         for _ in 0..BATCH {
             match self.timers.first() {
-                Some(&(due, session)) if due <= now => self.edit(session, |_, _| {}),
+                Some(&(due, session)) if due <= now => {
+                    self.timers.pop_first();
+                    match self.refresh_by_summary(session) {
+                        Some(wake) => drop(self.timers.insert((wake, session))),
+                        None => self.edit(session, |_, _| {}),
+                    }
+                }
                 _ => break,
             }
         }
@@ -118,7 +124,7 @@ impl<H: Host> Node<H> {
                 .resvs
                 .iter_mut()
                 .for_each(|resv| resv.untried |= resv.problem.is_some());
-            state.wake = now;
+            (state.wake, state.stale) = (now, true);
             self.timers.insert((now, state.session));
         }
     }
@@ -180,7 +186,7 @@ impl<H: Host> Node<H> {
 
         if !state.paths.is_empty() {
             self.neighbors.book(&state);
-            state.wake = state.next_wake();
+            (state.wake, state.stale) = (state.next_wake(), false);
             if state.wake != Time::MAX {
                 self.timers.insert((state.wake, session));
             }

@@ -217,6 +217,16 @@ pub enum Topic {
     },
 }
 
+impl Topic {
+    /// The RSVP node that is expected to get it.
+    pub fn neighbor(&self) -> IpAddr {
+        match self {
+            Self::Path { via, .. } => *via,
+            Self::Resv { hop, .. } => hop.address,
+        }
+    }
+}
+
 /// A Path or a Resv that this node keeps sending.
 #[derive(Debug)]
 pub struct Advert {
@@ -230,6 +240,8 @@ pub struct Advert {
     pub repeats: u8,
     /// A Path whose route has moved: when it is due, it is torn down.
     pub retiring: bool,
+    /// Each copy asks for a confirmation, so no summary can stand in for it.
+    pub awaited: bool,
     pub due: Time,
     /// SE only: the senders that it names.
     pub senders: Box<[Sender]>,
@@ -244,6 +256,8 @@ pub struct State {
     pub adverts: Vec<Advert>,
     /// Its entry in the node's timers.
     pub wake: Time,
+    /// The host has changed since the last pass.
+    pub stale: bool,
     pub last_error: Option<Box<ErrorSpec>>,
 }
 
@@ -256,6 +270,7 @@ impl State {
             installs: Vec::new(),
             adverts: Vec::new(),
             wake: Time::MAX,
+            stale: false,
             last_error: None,
         }
     }
@@ -285,24 +300,27 @@ impl State {
             .filter_map(|(origin, lease, bps)| Some((origin.hop()?.address, lease, bps)))
     }
 
-    pub fn next_wake(&self) -> Time {
+    /// When the first lease or blockade ends.
+    pub fn next_expiry(&self) -> Time {
         let leases = self.leases().map(|(_, lease, _)| lease.expires);
         let blockades = self
             .paths
             .iter()
             .filter_map(|path| path.blockade.as_ref().map(|b| b.1));
-        let adverts = self.adverts.iter().map(|advert| advert.due);
-        leases
-            .chain(blockades)
-            .chain(adverts)
-            .min()
-            .unwrap_or(Time::MAX)
+        leases.chain(blockades).min().unwrap_or(Time::MAX)
+    }
+
+    pub fn next_wake(&self) -> Time {
+        self.adverts
+            .iter()
+            .map(|advert| advert.due)
+            .fold(self.next_expiry(), Time::min)
     }
 }
 
-/// Adds to a list that usually has one item, without the room for four that `push` makes.
+/// Adds to a list that usually has one or two items, without the room for four that `push` makes.
 pub fn push_exact<T>(list: &mut Vec<T>, item: T) -> &mut T {
-    if list.is_empty() {
+    if list.len() < 2 {
         list.reserve_exact(1);
     }
     list.push_mut(item)

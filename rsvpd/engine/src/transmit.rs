@@ -9,7 +9,7 @@ use std::{
 use intserv::Time;
 use rsvp_wire::{Ack, Body, Message, MessageId};
 
-use crate::{Datagram, Host, Node};
+use crate::{Datagram, Host, Node, neighbor::Neighbor};
 
 /// Quick repeats of a message that is not acknowledged: Rl of RFC 2961, section 6.2.
 pub const REPEATS: u8 = 3;
@@ -100,10 +100,10 @@ impl Outbox {
             .push(ack);
     }
 
-    pub fn summarize(&mut self, envelope: &Envelope, number: u32) {
+    pub fn summarize(&mut self, interface: u32, neighbor: IpAddr, number: u32) {
         let id = self.id(number);
         self.batches
-            .entry((envelope.interface, envelope.neighbor))
+            .entry((interface, neighbor))
             .or_default()
             .refreshes
             .push(id);
@@ -135,8 +135,7 @@ impl<H: Host> Node<H> {
     /// Whether messages in this envelope can have a MESSAGE_ID.
     pub(crate) fn can_number(&self, envelope: &Envelope) -> bool {
         let neighbor = self.neighbors.table.get(&envelope.neighbor);
-        self.settings.refresh_reduction
-            && neighbor.is_some_and(|one| one.capable && !one.rejects_ids)
+        self.settings.refresh_reduction && neighbor.is_some_and(Neighbor::takes_ids)
     }
 
     /// The wait before a quick repeat, with this many to go: 0.5 s, 1 s, 2 s, or less if R is.
