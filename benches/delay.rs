@@ -37,7 +37,7 @@ pub fn under_a_flood() {
     let samples = interleave(5, &mut contenders, |(_, bed, all)| {
         let flood = Flood::tcp(&bed.sender, &bed.receiver, bed.to(5001), 4).unwrap();
         flood.wait_for(Bytes::new(5_000_000)).unwrap();
-        let stream = Stream::voice().lasting(Duration::from_secs(6));
+        let stream = Stream::voice().lasting(Duration::from_secs(12));
         let (trace, goodput) = flood.during(|| {
             stream
                 .run(&bed.sender, &bed.receiver, bed.to(9000))

@@ -66,6 +66,42 @@ fn an_unpaced_flood_of_small_packets_costs_a_guaranteed_flow_nothing() {
     );
 }
 
+/// Its quota is a whole number of the batches that the manager reads.
+#[test]
+fn a_session_that_used_up_its_quota_at_the_intake_gets_it_back() {
+    let bed = Bed::pair(Engine::User);
+    let _held = bed
+        .sender
+        .reserve("--proto udp --to :9000 --rate 2M --service controlled-load");
+    let (socket, voice) = (
+        bed.sender.udp("0.0.0.0:0"),
+        Stream::voice().lasting(Duration::from_millis(200)),
+    );
+    // With no IPv6 and no neighbour to find, no other packet comes between.
+    bed.sender
+        .sysctl("ipv6/conf/eth0/disable_ipv6", "1")
+        .unwrap();
+    voice.run(&bed.sender, &bed.receiver, bed.to(9000)).unwrap();
+    bed.managers[0].signal(Signal::SIGSTOP);
+    thread::sleep(Duration::from_millis(50));
+    for _ in 0..600 {
+        socket.send_to(&[], bed.to(9000)).unwrap();
+    }
+    bed.managers[0].signal(Signal::SIGCONT);
+    let sent = || {
+        bed.sender.reservations()[0]["counters"]["sent_packets"]
+            .as_u64()
+            .unwrap()
+    };
+    wait_until("the burst to leave", || sent() > 400);
+    let before = sent();
+    let trace = voice.run(&bed.sender, &bed.receiver, bed.to(9000)).unwrap();
+    assert!(
+        trace.lost() == 0 && sent() >= before + trace.sent,
+        "{trace:?}"
+    );
+}
+
 #[test]
 fn each_queue_marks_its_packets() {
     let bed = Bed::new(0, 0);

@@ -39,7 +39,7 @@ unsafe impl GlobalAlloc for Counting {
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-/// A link with the least D that the manager allows on it.
+/// A link with the least D that its bucket allows, as the manager works that out.
 fn link(mbit: u64) -> (Scheduler, Link, ErrorTerms) {
     let (bandwidth, frame) = (Rate::from_mbit(mbit), 1500 + FRAMING);
     let burst = bandwidth

@@ -202,7 +202,14 @@ impl LinkModel {
     /// What the link may send at once, to make up for a late timer.
     pub fn burst(&self) -> Bytes {
         let least = (2 * self.unit(self.bandwidth)).into();
-        self.bandwidth.bytes_in(Duration::from_millis(2)).max(least)
+        // A thread wakes less punctually than a timer in the kernel.
+        let millis = match self.engine {
+            EngineKind::Kernel => 2,
+            EngineKind::User => 5,
+        };
+        self.bandwidth
+            .bytes_in(Duration::from_millis(millis))
+            .max(least)
     }
 
     /// What the control class may send at once, ahead of everything.

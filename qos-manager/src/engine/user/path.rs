@@ -97,7 +97,8 @@ impl Path {
         while !self.stop.load(Relaxed) {
             self.intake.note_alive();
             let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-            for which in [0, 1].into_iter().filter(|&which| readable[which]) {
+            let wanted = readable;
+            for which in [0, 1].into_iter().filter(|&which| wanted[which]) {
                 let time = now();
                 let count = (0..READS[which])
                     .map_while(|_| {
@@ -106,16 +107,23 @@ impl Path {
                             .map(|len| state.take_in(time, &mut buffer[..len]))
                     })
                     .count();
-                if which == 0 && count < READS[0] {
+                readable[which] = count == READS[which];
+                if which == 0 && !readable[0] {
                     self.intake.note_emptied();
                 }
                 state.send_out(&self.output, &mut batch);
             }
-            if readable == [false; 2] {
+            if wanted == [false; 2] {
                 state.send_out(&self.output, &mut batch);
             }
             let time = now();
-            let wait = state.scheduler.next_wake(time).map(|due| {
+            // Only a read finds the ring empty, and until then a session may have no quota to wake us with.
+            let due = if readable[0] {
+                Some(time)
+            } else {
+                state.scheduler.next_wake(time)
+            };
+            let wait = due.map(|due| {
                 if due <= time {
                     Duration::ZERO
                 } else {
@@ -140,7 +148,7 @@ impl Path {
             }) {
                 return;
             }
-            readable = [0, 1].map(|which| fds[which].any() == Some(true));
+            readable = [0, 1].map(|which| readable[which] || fds[which].any() == Some(true));
             if fds[2].any() == Some(true) {
                 let _ = self.bell.read();
             }
