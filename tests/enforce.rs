@@ -129,7 +129,7 @@ fn each_shape_of_flow_is_classified_in_both_families_when_forwarded(engine: Engi
             held.push(bed.routers[0].reserve(&format!("--proto udp {shape} --rate 400k")));
             let (sink, socket) = (
                 Sink::bind(&bed.receiver, to).unwrap(),
-                bed.sender.run(|| UdpSocket::bind(from)).unwrap(),
+                bed.sender.bind(|| UdpSocket::bind(from)).unwrap(),
             );
             let trace = sink.finish(stream.send(&socket, to).unwrap()).unwrap();
             let counted =

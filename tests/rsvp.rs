@@ -28,7 +28,11 @@ fn assert_well_formed(capture: &mut Capture) {
         .lines()
         .filter(|line| line.contains("Message Checksum") && line.ends_with("[correct]"));
     assert!(all > 0 && correct.count() == all, "{text}");
-    assert_eq!(capture.count("(ip.proto == 46 && !rsvp && !icmp) || (rsvp && (_ws.malformed || _ws.expert.severity >= warning))"), 0, "{text}");
+    // tshark does not know the handshake of RFC 2747, and warns that its two messages name no session.
+    let odd = "(ip.proto == 46 && !rsvp && !icmp) || (rsvp && _ws.malformed) \
+        || (rsvp.msg < 25 && _ws.expert.severity >= warning)";
+    let odd = capture.tshark(&["-Y", odd, "-V"]);
+    assert!(odd.is_empty(), "{odd}");
 }
 
 fn protects(engine: Engine, bottleneck: usize) {

@@ -99,7 +99,7 @@ fn an_ordinary_users_sockets_are_tagged_one_by_one(engine: Engine) {
 
 fn each_flow_that_is_found_is_signalled(engine: Engine) {
     let bed = Bed::new(1, 1).managed(engine).with_rsvp("");
-    for (port, link, words) in [(9000, "", "udp sendto"), (9001, "-static", "tcp")] {
+    for (port, link, words) in [(9000, "", "udp sendto"), (9001, "-static", "tcp stay")] {
         let receiver = bed
             .receiver
             .accept(&format!("--proto {} --port {port}", &words[..3]));
@@ -122,6 +122,11 @@ fn each_flow_that_is_found_is_signalled(engine: Engine) {
         run.stop().unwrap();
         receiver.wait_for("has gone").unwrap();
     }
+    bed.sender
+        .qos("run --rsvp --rate 1M true")
+        .finish()
+        .exits(0)
+        .says("ended before any flow was reserved");
     let _receiver = bed.receiver.accept("--proto udp --port 9");
     bed.sender
         .qos("run --rsvp --proto udp --to 10.0.2.2:9 --rate 30M true")

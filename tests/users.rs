@@ -119,6 +119,9 @@ fn a_user_cannot_capture_anothers_traffic() {
     let holder = reserve(&bed, ALICE, "--from :7001 --rate 8k").start();
     holder.wait_for("reserved").unwrap();
     drop(own);
+    wait_until("the port to be free", || {
+        bed.sender.shell("ss -Hlun").is_empty()
+    });
     let _taken = socket(&bed.sender, BOB, 7001);
     Finished::of(&holder)
         .exits(1)

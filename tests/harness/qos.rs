@@ -167,7 +167,7 @@ impl Qos for Host {
 
     #[track_caller]
     fn udp(&self, address: &str) -> UdpSocket {
-        self.run(|| UdpSocket::bind(address)).unwrap()
+        self.bind(|| UdpSocket::bind(address)).unwrap()
     }
 
     #[track_caller]

@@ -53,7 +53,7 @@ pub struct Drain(JoinHandle<(Vec<Vec<u8>>, Trace)>);
 
 impl Drain {
     pub fn bind(host: &Host, address: SocketAddr, connections: usize) -> Self {
-        let listener = host.run(|| TcpListener::bind(address)).unwrap();
+        let listener = host.bind(|| TcpListener::bind(address)).unwrap();
         Self::of(connections, move || listener.accept().unwrap().0)
     }
 

@@ -142,6 +142,8 @@ static void *send_all(void *share) {
         most_queued = queued > most_queued ? queued : most_queued;
     }
     printf("%d queued at most\n", most_queued);
+    if (has("stay"))
+        pause();
     close(fd);
     return NULL;
 }

@@ -130,6 +130,7 @@ pub struct Page {
     quantum: AtomicU32,
     /// The buffers of a guaranteed session's pool; 0 for controlled load.
     buffers: AtomicU32,
+    burst: AtomicU32,
     crowded: AtomicU32,
     wants_sockets: AtomicU32,
 }
@@ -160,6 +161,8 @@ impl Page {
             .store(u32::try_from(quantum).unwrap_or(u32::MAX), Relaxed);
         self.buffers
             .store(u32::try_from(buffers).unwrap_or(u32::MAX), Relaxed);
+        self.burst
+            .store(u32::try_from(burst).unwrap_or(u32::MAX), Relaxed);
         // A sleeper wakes late. With room for one packet only, that time would be lost for good.
         self.peak.set(tspec.peak, packet + quantum);
         self.mean.set(Some(tspec.rate), burst);
@@ -216,6 +219,14 @@ impl Page {
         }
     }
 
+    /// How far a sender of packets of this size may be ahead of its tokens. A whole burst can be
+    /// in the pool with those, and the rest is left for a late engine.
+    #[inline]
+    fn debt(&self, packet: u64) -> u64 {
+        let pool = u64::from(self.buffers.load(Relaxed)) * packet;
+        (pool / 2).min((pool / 4 * 3).saturating_sub(self.burst.load(Relaxed).into()))
+    }
+
     /// Charges as much of `len` bytes as may be sent now, and returns how much that is. Only a
     /// stream gets less than all. If nothing may be sent, it says how long to wait.
     #[inline]
@@ -229,12 +240,12 @@ impl Page {
         let (now, mut bytes) = (ticks(now), self.weigh(sizes, len));
         let packet = bytes.min(self.max_packet.load(Relaxed).into());
         if shaping == Shaping::Packet {
-            // TCP keeps to what the engine lets out. Half the pool is left for a late engine.
+            // TCP keeps to what the engine lets out.
             let buffers = u64::from(self.buffers.load(Relaxed));
             if sizes.is_stream() || buffers == 0 {
                 return Ok(len);
             }
-            self.wait(now, packet, buffers / 2 * packet)
+            self.wait(now, packet, self.debt(packet))
                 .map_or(Ok(()), Err)?;
         } else if let Some(wait) = self.wait(now, packet, 0) {
             return Err(self
@@ -272,7 +283,7 @@ impl Page {
         let buffers = u64::from(self.buffers.load(Relaxed));
         let debt = match shaping {
             Shaping::Packet if sizes.is_stream() || buffers == 0 => return None,
-            Shaping::Packet => buffers / 2 * u64::from(self.min_packet.load(Relaxed)),
+            Shaping::Packet => self.debt(self.min_packet.load(Relaxed).into()),
             Shaping::Session => 0,
         };
         self.wait(ticks(now), self.quantum.load(Relaxed).into(), debt)
@@ -350,6 +361,9 @@ mod tests {
             greedy(&page(flowspec), sizes, Shaping::Packet, 972, Duration::ZERO) / 972
         };
         assert_eq!(at_once(Flowspec::guaranteed(rate), UDP), 3 + 32);
+        // With a burst of 50 packets, or of 25, the pool of 64 is never offered more than it holds.
+        assert_eq!(at_once(Flowspec::guaranteed(Rate::from_mbit(4)), UDP), 50);
+        assert_eq!(at_once(Flowspec::guaranteed(Rate::from_mbit(2)), UDP), 48);
         let page = page(Flowspec::controlled_load(rate));
         assert!((0..1000).all(|_| page.claim(START, UDP, Shaping::Packet, 972) == Ok(972)));
     }

@@ -36,7 +36,7 @@ pub struct Flood {
 impl Flood {
     /// Starts TCP connections that send as fast as they can to `address` on the host `to`.
     pub fn tcp(from: &Host, to: &Host, address: SocketAddr, connections: usize) -> Result<Self> {
-        let listener = to.run(|| TcpListener::bind(address));
+        let listener = to.bind(|| TcpListener::bind(address));
         let listener = listener.with_context(|| format!("cannot listen on {address}"))?;
         let connect = |_| {
             let sender = from.run(|| TcpStream::connect_timeout(&address, PATIENCE))?;
@@ -70,7 +70,7 @@ impl Flood {
         rate: Rate,
         size: usize,
     ) -> Result<Self> {
-        let receiver = to.run(|| UdpSocket::bind(address));
+        let receiver = to.bind(|| UdpSocket::bind(address));
         let receiver = receiver.with_context(|| format!("cannot listen on {address}"))?;
         let sender = socket_toward(from, address)?;
         sender.set_write_timeout(TICK)?;

@@ -3,6 +3,7 @@
 use std::{
     ffi::OsStr,
     fs::{self, File, Permissions},
+    io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     os::{
         fd::{AsFd, BorrowedFd, OwnedFd},
@@ -23,7 +24,7 @@ use nix::sched::{CloneFlags, setns, unshare};
 use qos_netlink::Netlink;
 use tempfile::TempDir;
 
-use crate::{Port, child, network::has_ipv6};
+use crate::{Port, child, network::has_ipv6, wait_for};
 
 /// A host of a [`crate::Lab`]. Clones are the same host, which lasts as long as any of them,
 /// or any of its sockets or programs.
@@ -99,6 +100,18 @@ impl Host {
             self.join();
             work()
         })
+    }
+
+    /// Makes a socket with `bind`, and waits if its port is taken. A socket that has been closed
+    /// keeps its port while another thread's child is between `fork` and `exec`.
+    pub fn bind<T: Send>(&self, bind: impl Fn() -> io::Result<T> + Sync) -> io::Result<T> {
+        let is_free = |outcome: &io::Result<T>| {
+            !outcome
+                .as_ref()
+                .is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
+        };
+        wait_for("a port", || Some(self.run(&bind)).filter(is_free))
+            .unwrap_or_else(|_| self.run(&bind))
     }
 
     /// Starts a thread in this host.

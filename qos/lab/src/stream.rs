@@ -130,7 +130,7 @@ pub struct Sink {
 impl Sink {
     /// Starts to listen on `address` in `host`.
     pub fn bind(host: &Host, address: SocketAddr) -> Result<Self> {
-        let socket = host.run(|| UdpSocket::bind(address));
+        let socket = host.bind(|| UdpSocket::bind(address));
         let socket = socket.with_context(|| format!("cannot listen on {address}"))?;
         Ok(Self::on(socket)?)
     }

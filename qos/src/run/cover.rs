@@ -60,6 +60,8 @@ pub struct Cover {
     /// With RSVP, when the flows are to be found: the interface for multicast.
     discovers: Option<Option<String>>,
     flows: HashMap<Flow, Signalled>,
+    /// Whether one of those has been reserved.
+    answered: bool,
     told: HashSet<String>,
     started: Instant,
 }
@@ -85,6 +87,7 @@ impl Cover {
             tag: None,
             discovers: None,
             flows: HashMap::new(),
+            answered: false,
             told: HashSet::new(),
             started: Instant::now(),
         };
@@ -306,6 +309,7 @@ impl Cover {
                 .as_ref()
                 .and_then(|session| session.events().next_within(Duration::ZERO))
             {
+                self.answered |= event.kind == EventKind::Reserved;
                 let expected = one.waiting.take().is_some() && event.kind == EventKind::Reserved;
                 lines.push((expected, describe_rsvp(flow, &event)));
             }
@@ -347,7 +351,13 @@ impl Cover {
     }
 
     /// Lets what is still in the pool leave under the reservation, and ends it.
-    pub fn finish(self) {
+    pub fn finish(mut self) {
+        self.report_flows();
+        if self.discovers.is_some() && !self.answered {
+            tell!(
+                "the program ended before any flow was reserved; with --proto and --to, it is not started until then"
+            );
+        }
         let start = Instant::now();
         while self
             .reservation
