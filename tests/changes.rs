@@ -62,6 +62,12 @@ fn a_reload_applies_the_difference_and_loses_no_packet(engine: Engine) {
         .reload(&manager, &versions[0].replace("rate =", "rat ="))
         .unwrap_err();
     assert!(
+        bed.sender
+            .reload(&manager, "")
+            .unwrap_err()
+            .contains("the file is empty")
+    );
+    assert!(
         fault.contains("line 9") && fault.contains("did you mean `rate`"),
         "{fault}"
     );

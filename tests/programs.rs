@@ -4,6 +4,19 @@ use std::{fs, thread};
 
 use crate::harness::*;
 
+/// A file of a million bytes that count modulo 251.
+fn pattern_file(bed: &Bed) -> std::path::PathBuf {
+    let path = bed.sender.runtime_dir().join("data");
+    fs::write(
+        &path,
+        (0..1_000_000)
+            .map(|at| (at % 251) as u8)
+            .collect::<Vec<_>>(),
+    )
+    .unwrap();
+    path
+}
+
 /// Runs a program to its end, and checks that it was idle for most of the time.
 #[track_caller]
 fn run(bed: &Bed, words: &str) -> Finished {
@@ -20,14 +33,7 @@ fn run(bed: &Bed, words: &str) -> Finished {
 #[track_caller]
 fn stream(engine: Engine, connections: usize, words: &str) {
     let bed = Bed::pair(engine);
-    let data = bed.sender.runtime_dir().join("data");
-    fs::write(
-        &data,
-        (0..1_000_000)
-            .map(|at| (at % 251) as u8)
-            .collect::<Vec<_>>(),
-    )
-    .unwrap();
+    let data = pattern_file(&bed);
     let drain = Drain::bind(&bed.receiver, bed.to(9000), connections);
     run(
         &bed,
@@ -86,14 +92,7 @@ fn curl(engine: Engine) {
     use std::io::{BufRead, BufReader, Read, Write};
 
     let bed = Bed::pair(engine);
-    let data = bed.sender.runtime_dir().join("data");
-    fs::write(
-        &data,
-        (0..1_000_000)
-            .map(|at| (at % 251) as u8)
-            .collect::<Vec<_>>(),
-    )
-    .unwrap();
+    let data = pattern_file(&bed);
     let listener = bed
         .receiver
         .run(|| std::net::TcpListener::bind(bed.to(80)))

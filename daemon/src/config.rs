@@ -107,9 +107,31 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, TextError> {
     toml::from_str(text).map_err(|error| {
         let message = explain(error.message());
         match error.span() {
-            Some(span) => TextError::at(text, span.start, message),
+            Some(span) => TextError::at(text, span.start, message + &lookalike(text, span.start)),
             None => TextError::new(message),
         }
+    })
+}
+
+/// Names a character on the line at `offset` that a web page or a word processor has put in
+/// place of a plain one.
+fn lookalike(text: &str, offset: usize) -> String {
+    let before = text
+        .bytes()
+        .take(offset)
+        .filter(|&byte| byte == b'\n')
+        .count();
+    let is_odd =
+        |c: &char| (c.is_whitespace() && !c.is_ascii()) || "\u{200b}\u{feff}‘’“”".contains(*c);
+    let found = text
+        .lines()
+        .nth(before)
+        .and_then(|line| line.chars().find(is_odd));
+    found.map_or(String::new(), |c| {
+        format!(
+            "; the line has U+{:04X}: type a plain space or quote in its place",
+            u32::from(c)
+        )
     })
 }
 
@@ -130,7 +152,21 @@ fn explain(message: &str) -> String {
         Some(("unknown field", _)) => "key",
         Some(("unknown variant", _)) => "value",
         Some(("missing field", key)) => return format!("the key `{key} is missing"),
-        _ => return message.trim().replace('\n', ": "),
+        _ => {
+            let numbers = [
+                ("f64", "a number"),
+                ("u8", "a whole number up to 255"),
+                ("u16", "a whole number up to 65535"),
+            ];
+            let whole = ["u32", "u64", "usize"].map(|name| (name, "a whole number"));
+            let plain = |text: String, (name, words)| {
+                text.replace(&format!("expected {name}"), &format!("expected {words}"))
+            };
+            return numbers
+                .into_iter()
+                .chain(whole)
+                .fold(message.trim().replace('\n', ": "), plain);
+        }
     };
     let mut quoted = message.split('`').skip(1).step_by(2);
     let word = quoted.next().unwrap_or_default();
@@ -166,6 +202,12 @@ mod tests {
         );
         assert!(fault("name = 'a'").ends_with("the key `bandwidth` is missing"));
         assert!(fault("name = 'a'\nbandwidth = nan").starts_with("line 2: \"NaN\" is not"));
+        assert!(
+            fault("\nname =\u{a0}'a'").contains("U+00A0") && fault("name = “a”").contains("U+201C")
+        );
+        let quoted =
+            parse_toml::<std::collections::HashMap<String, f64>>("share = '5'").unwrap_err();
+        assert!(quoted.to_string().ends_with("expected a number"));
         let sample: Sample = parse_toml("name = 'a'\nbandwidth = 1e6").unwrap();
         assert_eq!((&*sample.name, sample.bandwidth.bps()), ("a", 1_000_000));
     }

@@ -1,13 +1,14 @@
 //! The thread that talks to the daemons.
 
 use std::{
+    pin::Pin,
     process,
-    sync::{Mutex, PoisonError, mpsc},
+    sync::{Arc, Mutex, PoisonError, mpsc},
     thread,
     time::Duration,
 };
 
-use tokio::{runtime, time::timeout};
+use tokio::{runtime, task::AbortHandle, time::timeout};
 use tonic::{Response, Status};
 
 use crate::{Error, ErrorKind};
@@ -47,7 +48,7 @@ fn start() -> std::io::Result<runtime::Handle> {
 }
 
 impl Background {
-    pub fn get() -> Result<Self, Error> {
+    fn get() -> Result<Self, Error> {
         let (mut shared, pid) = (
             RUNTIME.lock().unwrap_or_else(PoisonError::into_inner),
             process::id(),
@@ -76,6 +77,45 @@ impl Background {
         receiver
             .recv()
             .map_err(|_| Error::new(ErrorKind::Other, "the library's thread has failed"))?
+    }
+}
+
+/// Gives back what a keeper holds.
+type End<K> = fn(Arc<K>) -> Pin<Box<dyn Future<Output = Result<(), Error>> + Send>>;
+
+/// Something that is held at a daemon, and the task that keeps it, for as long as this lives.
+#[derive(Debug)]
+pub struct Owner<K> {
+    pub background: Background,
+    pub keeper: Arc<K>,
+    task: AbortHandle,
+    end: End<K>,
+}
+
+impl<K: Send + Sync + 'static> Owner<K> {
+    pub fn start(
+        start: impl Future<Output = Result<(Arc<K>, AbortHandle), Error>> + Send + 'static,
+        end: End<K>,
+    ) -> Result<Arc<Self>, Error> {
+        let background = Background::get()?;
+        let (keeper, task) = background.run(start)?;
+        Ok(Arc::new(Self {
+            background,
+            keeper,
+            task,
+            end,
+        }))
+    }
+}
+
+impl<K> Drop for Owner<K> {
+    fn drop(&mut self) {
+        let (task, end) = (self.task.clone(), (self.end)(self.keeper.clone()));
+        // Waiting lets the caller reserve the same bandwidth straight away.
+        let _ = self.background.run(async move {
+            task.abort();
+            end.await
+        });
     }
 }
 

@@ -12,9 +12,8 @@ use intserv::{Bytes, Flow, Flowspec, Handle};
 use keeper::Keeper;
 use qos_proto::v1;
 use qos_shape::{Shaping, sys::Description};
-use tokio::task::AbortHandle;
 
-use crate::{Error, Events, Socket, background::Background, socket::Holder};
+use crate::{Error, Events, Socket, background::Owner, socket::Holder};
 
 /// Reserves for one socket, with the default shaping of the service. The reservation ends when
 /// the result is dropped.
@@ -74,13 +73,7 @@ impl Request {
 
     /// Asks.
     pub fn reserve(self) -> Result<Reservation, Error> {
-        let background = Background::get()?;
-        let (keeper, task) = background.run(Keeper::start(self))?;
-        Ok(Reservation(Arc::new(Owner {
-            background,
-            keeper,
-            task,
-        })))
+        Owner::start(Keeper::start(self), |keeper| Box::pin(keeper.delete())).map(Reservation)
     }
 }
 
@@ -147,27 +140,9 @@ pub enum Event {
     Ended(String),
 }
 
-#[derive(Debug)]
-struct Owner {
-    background: Background,
-    keeper: Arc<Keeper>,
-    task: AbortHandle,
-}
-
-impl Drop for Owner {
-    fn drop(&mut self) {
-        let (keeper, task) = (self.keeper.clone(), self.task.clone());
-        // Waiting lets the caller reserve the same bandwidth straight away.
-        let _ = self.background.run(async move {
-            task.abort();
-            keeper.delete().await
-        });
-    }
-}
-
 /// A reservation. It ends when its last clone and its last socket are dropped, or its process ends.
 #[derive(Debug, Clone)]
-pub struct Reservation(Arc<Owner>);
+pub struct Reservation(Arc<Owner<Keeper>>);
 
 impl Reservation {
     /// What it had at its last change.

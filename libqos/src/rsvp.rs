@@ -13,9 +13,8 @@ use intserv::{Endpoint, Flowspec, Protocol, Service, Tspec};
 use keeper::{Keeper, Role};
 use qos_proto::{micros, v1};
 use qos_shape::Shaping;
-use tokio::task::AbortHandle;
 
-use crate::{Error, Events, Socket, background::Background, socket::Holder};
+use crate::{Error, Events, Socket, background::Owner, socket::Holder};
 
 /// How a receiver's reservation is shared among senders.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -53,27 +52,10 @@ pub struct Accept {
     pub tspec: Option<Tspec>,
 }
 
-#[derive(Debug)]
-struct Owner {
-    background: Background,
-    keeper: Arc<Keeper>,
-    task: AbortHandle,
-}
-
-impl Drop for Owner {
-    fn drop(&mut self) {
-        let (keeper, task) = (self.keeper.clone(), self.task.clone());
-        let _ = self.background.run(async move {
-            task.abort();
-            keeper.release().await
-        });
-    }
-}
-
 /// This program's part in an RSVP session. When its last clone and socket are dropped, or its
 /// process ends, what it held is torn down on every hop.
 #[derive(Debug, Clone)]
-pub struct Session(Arc<Owner>);
+pub struct Session(Arc<Owner<Keeper>>);
 
 impl Session {
     /// Opens the session of the data that goes to `destination`. A receiver may leave out the
@@ -90,13 +72,7 @@ impl Session {
             }),
             interface: interface.unwrap_or_default().into(),
         };
-        let background = Background::get()?;
-        let (keeper, task) = background.run(Keeper::start(request))?;
-        Ok(Self(Arc::new(Owner {
-            background,
-            keeper,
-            task,
-        })))
+        Owner::start(Keeper::start(request), |keeper| Box::pin(keeper.release())).map(Self)
     }
 
     fn take(&self, role: Role) -> Result<(), Error> {

@@ -123,11 +123,6 @@ impl Netlink {
             .map(drop)
     }
 
-    /// Removes an interface.
-    pub fn delete_link(&mut self, index: u32) -> Result<()> {
-        self.request(DelLink(message(index, vec![])), 0).map(drop)
-    }
-
     /// Takes an interface up or down.
     pub fn set_up(&mut self, index: u32, up: bool) -> Result<()> {
         let mut change = message(index, vec![]);

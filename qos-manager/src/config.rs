@@ -55,7 +55,12 @@ impl Config {
     /// Reads TOML or altq.conf and checks it, as far as that can be done without the interfaces.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let text = read_text(path)?;
-        let parsed = if altq::is_altq(&text) {
+        // Most likely it is being written, or the disk is full. A reload would end every reservation.
+        let parsed = if text.trim().is_empty() {
+            Err(TextError::new(
+                "the file is empty: to manage nothing, write `version = 1`",
+            ))
+        } else if altq::is_altq(&text) {
             altq::parse(&text)
         } else {
             parse_toml(&text).map(|config| (config, Vec::new()))

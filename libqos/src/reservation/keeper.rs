@@ -118,7 +118,7 @@ impl Keeper {
         Ok(grant)
     }
 
-    pub async fn delete(&self) -> Result<(), Error> {
+    pub async fn delete(self: Arc<Self>) -> Result<(), Error> {
         let (mut client, handle) = self.client()?;
         answer(client.delete(v1::DeleteRequest { handle }))
             .await

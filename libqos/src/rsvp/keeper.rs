@@ -112,7 +112,7 @@ impl Keeper {
         Ok(())
     }
 
-    pub async fn release(&self) -> Result<(), Error> {
+    pub async fn release(self: Arc<Self>) -> Result<(), Error> {
         let Link { mut client, id } = self.link()?;
         answer(client.release(v1::ReleaseRequest { id }))
             .await

@@ -1,5 +1,7 @@
 //! The reservations that cover a program, and getting its packets under them.
 
+mod rsvp;
+
 use std::{
     collections::{HashMap, HashSet},
     fs::File,
@@ -12,10 +14,7 @@ use std::{
 
 use anyhow::Result;
 use intserv::{Flow, Flowspec};
-use libqos::{
-    Event, Reservation,
-    rsvp::{EventKind, Session},
-};
+use libqos::{Event, Reservation};
 use qos_proto::runtime_dir;
 use qos_shape::{
     Mapping,
@@ -23,28 +22,15 @@ use qos_shape::{
     run::Ticket,
     sys::{self, Description},
 };
+use rsvp::Signalled;
 
 use super::{Args, cgroup::Cgroup, scan};
-use crate::{
-    exit::block_on,
-    reserve::{describe, describe_grant, describe_rsvp, first_answer, signal},
-};
+use crate::reserve::{describe, describe_grant};
 
-/// Flows that are signalled at one time.
-const MAX_FLOWS: usize = 64;
 /// How long a flow has to be answered.
 const ANSWER: Duration = Duration::from_secs(10);
 /// The longest that what the program has sent may take to leave, once it has ended.
 const DRAIN: Duration = Duration::from_secs(5);
-
-struct Signalled {
-    /// `None` if it could not be started.
-    session: Option<Session>,
-    /// The inode of its socket; `None` for the flow on the command line.
-    socket: Option<u64>,
-    /// When it began, until it is answered.
-    waiting: Option<Instant>,
-}
 
 pub struct Cover {
     flowspec: Flowspec,
@@ -118,46 +104,6 @@ impl Cover {
             .filter
             .map_or_else(|| Cgroup::create().ok(), |_| None);
         Ok(self.attach()?)
-    }
-
-    fn start_rsvp(&mut self, args: &Args) -> Result<()> {
-        let whole = self
-            .ticket
-            .filter
-            .filter(|flow| flow.to.address.is_some() && flow.to.port.is_some());
-        let named = whole.map(|flow| {
-            Ok((
-                flow,
-                signal(flow, self.flowspec, args.place.interface.as_deref())?,
-            ))
-        });
-        match named
-            .filter(|outcome| !outcome.as_ref().is_err_and(is_denied))
-            .transpose()?
-        {
-            Some((flow, session)) => {
-                let event = block_on(first_answer(
-                    &session,
-                    flow,
-                    args.place.timeout.or(Some(ANSWER)),
-                ))?;
-                self.say(&describe_rsvp(flow, &event));
-                self.flows.insert(
-                    flow,
-                    Signalled {
-                        session: Some(session),
-                        socket: None,
-                        waiting: None,
-                    },
-                );
-            }
-            None => {
-                block_on(crate::status::rsvp())?;
-                self.discovers = Some(args.place.interface.clone());
-                self.page.1.set_wants_sockets(true);
-            }
-        }
-        Ok(())
     }
 
     fn ask(&self, op: Op, fd: BorrowedFd) -> std::io::Result<()> {
@@ -247,33 +193,6 @@ impl Cover {
         }
     }
 
-    fn signal(&mut self, flow: Flow, socket: Option<u64>) {
-        if self.flows.contains_key(&flow) {
-            return;
-        }
-        if self.flows.len() >= MAX_FLOWS {
-            return self.warn_once(format!(
-                "{MAX_FLOWS} flows are signalled, which is the limit; others are best effort"
-            ));
-        }
-        let session = signal(
-            flow,
-            self.flowspec,
-            self.discovers.clone().flatten().as_deref(),
-        );
-        let session = session
-            .inspect_err(|error| self.warn_once(format!("no reservation for {flow}: {error}")))
-            .ok();
-        self.flows.insert(
-            flow,
-            Signalled {
-                waiting: session.as_ref().map(|_| Instant::now()),
-                session,
-                socket,
-            },
-        );
-    }
-
     /// Reports events and looks for sockets. It returns when it wants to be called again.
     pub fn tend(&mut self) -> Option<Duration> {
         while let Some(event) = self
@@ -299,35 +218,6 @@ impl Cover {
         let pause = (self.started.elapsed() / 8)
             .clamp(Duration::from_millis(2), Duration::from_millis(200));
         (self.page.1.wants_sockets() || !self.flows.is_empty()).then_some(pause)
-    }
-
-    fn report_flows(&mut self) {
-        let mut lines = Vec::new();
-        for (&flow, one) in &mut self.flows {
-            while let Some(event) = one
-                .session
-                .as_ref()
-                .and_then(|session| session.events().next_within(Duration::ZERO))
-            {
-                self.answered |= event.kind == EventKind::Reserved;
-                let expected = one.waiting.take().is_some() && event.kind == EventKind::Reserved;
-                lines.push((expected, describe_rsvp(flow, &event)));
-            }
-            if one
-                .waiting
-                .take_if(|since| since.elapsed() > ANSWER / 3)
-                .is_some()
-            {
-                lines.push((false, format!("no answer yet for {flow}, which is best effort: run `qos accept` on the receiver")));
-            }
-        }
-        for (expected, line) in lines {
-            if expected {
-                self.say(&line)
-            } else {
-                tell!("{line}")
-            }
-        }
     }
 
     fn scan(&mut self) {
