@@ -4,7 +4,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::{
-    RouteNetlinkMessage::{DelLink, GetLink, NewLink, SetLink},
+    RouteNetlinkMessage::{GetLink, NewLink, SetLink},
     link::{
         InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkHeader, LinkInfo,
         LinkLayerType, LinkMessage,
