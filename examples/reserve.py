@@ -1,7 +1,7 @@
 """Holds a reservation for UDP to an address and port, through the manager's gRPC socket.
 
-    python3 -m grpc_tools.protoc -I proto --python_out=. --grpc_python_out=. proto/qos/v1/*.proto
-    PYTHONPATH=. python3 examples/reserve.py 192.0.2.9 5004 2000000
+python3 -m grpc_tools.protoc -I proto --python_out=. --grpc_python_out=. proto/qos/v1/*.proto
+PYTHONPATH=. python3 examples/reserve.py 192.0.2.9 5004 2000000
 """
 
 import os

@@ -120,7 +120,7 @@ fn a_user_cannot_capture_anothers_traffic() {
     holder.wait_for("reserved").unwrap();
     drop(own);
     wait_until("the port to be free", || {
-        bed.sender.shell("ss -Hlun").is_empty()
+        !bed.sender.shell("ss -Hlun").contains(":7001")
     });
     let _taken = socket(&bed.sender, BOB, 7001);
     Finished::of(&holder)

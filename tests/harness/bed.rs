@@ -1,11 +1,11 @@
 //! A row of hosts with the daemons running.
 
-use std::ops::Deref;
+use std::{ops::Deref, time::Duration};
 
 use intserv::Rate;
-use qos_lab::{Chain, Process, Wire};
+use qos_lab::{Chain, Process, Stream, Wire};
 
-use super::{Engine, Qos};
+use super::{Engine, Qos, wait_until};
 
 /// The bandwidth that live tests run at: low enough for a busy machine to keep up.
 pub const LINK: Rate = Rate::from_mbit(20);
@@ -34,10 +34,20 @@ impl Bed {
         }
     }
 
-    /// A sender, whose `eth0` is managed, and a receiver.
+    /// A sender, whose `eth0` is managed, and a receiver whose link addresses it knows. The
+    /// kernel drops or reorders a burst that is sent while it is still asking for them.
     #[track_caller]
     pub fn pair(engine: Engine) -> Self {
-        Self::new(0, 0).managed(engine)
+        let bed = Self::new(0, 0).managed(engine);
+        let probe = Stream::voice().lasting(Duration::from_millis(5));
+        for address in [bed.to(9), bed.to6(9)] {
+            wait_until("a first datagram to arrive", || {
+                probe
+                    .run(&bed.sender, &bed.receiver, address)
+                    .is_ok_and(|trace| !trace.arrivals.is_empty())
+            });
+        }
+        bed
     }
 
     /// Manages each interface that points toward the receiver: the bottleneck at [`LINK`], and
