@@ -29,9 +29,9 @@ def main(address: str, port: int, rate_bps: int) -> int:
             print(event.detail)
     except grpc.RpcError as error:
         print(error.details(), file=sys.stderr)
-        for key, value in error.trailing_metadata():
-            if key == "qos-refusal-bin" and isinstance(value, bytes):
-                refusal = common_pb2.Refusal.FromString(value)
+        for item in error.trailing_metadata():
+            if item.key == "qos-refusal-bin":
+                refusal = common_pb2.Refusal.FromString(item.value)
                 if refusal.cause == common_pb2.Refusal.CAUSE_BANDWIDTH:
                     print(f"{refusal.free} bit/s is free", file=sys.stderr)
                 return 3

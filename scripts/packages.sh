@@ -23,8 +23,9 @@ need_python() {
     if [[ ! -e $venv/ready ]]; then
         python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv
         python3 -m venv "$venv"
+        # The linters are held to a release, since a new one finds new things in unchanged code.
         "$venv/bin/pip" install --quiet grpcio-tools grpcio-health-checking grpcio-reflection \
-            mypy mypy-protobuf ruff types-grpcio types-protobuf
+            'mypy~=2.5.0' 'mypy-protobuf~=5.1.0' 'ruff~=0.17.8' 'types-grpcio~=1.85.0' 'types-protobuf~=7.37.0'
         touch "$venv/ready"
     fi
     PATH=$venv/bin:$PATH
