@@ -11,6 +11,7 @@ use crate::{
     Host, Node, Settings,
     neighbor::Neighbors,
     state::{Advert, State, Topic, digest, push_exact},
+    table::Slot,
     transmit::{Envelope, REPEATS},
 };
 
@@ -65,7 +66,7 @@ impl<H: Host> Node<H> {
         adverts.retain_mut(|advert| place(advert).is_some() || self.withdraw(state, advert));
         for advert in &mut adverts {
             if let Some(one) = place(advert).and_then(|at| wanted[at].take()) {
-                self.keep_up(state.session, advert, one);
+                self.keep_up(state, advert, one);
             }
         }
         for one in wanted.into_iter().flatten() {
@@ -81,7 +82,7 @@ impl<H: Host> Node<H> {
                 due: self.now,
                 senders: Box::default(),
             };
-            self.keep_up(state.session, push_exact(&mut adverts, advert), one);
+            self.keep_up(state, push_exact(&mut adverts, advert), one);
         }
         state.adverts = adverts;
     }
@@ -94,7 +95,7 @@ impl<H: Host> Node<H> {
         advert.acked = false;
     }
 
-    fn keep_up(&mut self, session: Session, advert: &mut Advert, mut wanted: Wanted) {
+    fn keep_up(&mut self, state: &State, advert: &mut Advert, mut wanted: Wanted) {
         let envelope = wanted.envelope.clone();
         let content = digest(&wanted.message);
         let changed = content != advert.digest || advert.retiring || !wanted.confirms.is_empty();
@@ -103,7 +104,7 @@ impl<H: Host> Node<H> {
         if changed {
             self.unnumber(advert);
             (advert.digest, advert.retiring, advert.repeats) = (content, false, REPEATS + 1);
-            self.drop_senders(session, advert, &wanted.message.body);
+            self.drop_senders(state.session, advert, &wanted.message.body);
         }
         // The first message on a secured interface may be spent on the handshake.
         let expects_answer = wanted.unanswered || wanted.awaited_by.is_some();
@@ -152,7 +153,7 @@ impl<H: Host> Node<H> {
             }
             if numbered {
                 let number = *advert.id.get_or_insert_with(|| self.outbox.next_number());
-                self.advert_ids.insert(number, session);
+                self.advert_ids.insert(number, state.slot);
                 message.id = Some((self.outbox.id(number), !advert.acked));
             }
             self.transmit(&envelope, message);
@@ -161,8 +162,8 @@ impl<H: Host> Node<H> {
 
     /// If summaries are all that a session's timer is for, sends them without a pass over its
     /// state, and returns when it is next due. That is nearly all that a steady router does.
-    pub(crate) fn refresh_by_summary(&mut self, session: Session) -> Option<Time> {
-        let (now, state) = (self.now, self.sessions.get_mut(&session)?);
+    pub(crate) fn refresh_by_summary(&mut self, slot: Slot) -> Option<Time> {
+        let (now, state) = (self.now, self.sessions.at(slot)?);
         let is_plain =
             |advert: &Advert| advert.repeats == 0 && summary(advert, &self.neighbors).is_some();
         if state.stale || state.next_expiry() <= now || !state.adverts.iter().all(is_plain) {

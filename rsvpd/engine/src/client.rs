@@ -178,9 +178,11 @@ impl<H: Host> Node<H> {
             .filter(|&one| self.receivers(one).contains(&id))
             .collect::<Vec<_>>()
         {
-            for path in self.sessions[&session]
-                .paths
-                .iter()
+            for path in self
+                .sessions
+                .get(session)
+                .into_iter()
+                .flat_map(|state| &state.paths)
                 .filter(|path| path.outgoing.contains(&LOCAL))
             {
                 let (tspec, adspec) = (path.terms.tspec, path.terms.adspec.clone());
@@ -316,7 +318,7 @@ impl<H: Host> Node<H> {
             port: interest.port,
         });
         sessions
-            .filter(|session| self.sessions.contains_key(session))
+            .filter(|&session| self.sessions.get(session).is_some())
             .collect()
     }
 

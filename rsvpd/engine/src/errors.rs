@@ -296,7 +296,7 @@ impl<H: Host> Node<H> {
             self.edit(session, |node, state| {
                 node.confirm_receivers(state, descriptors)
             });
-        } else if heard.arrival.ttl > 1 && self.sessions.contains_key(&session) {
+        } else if heard.arrival.ttl > 1 && self.sessions.get(session).is_some() {
             let (ttl, opaque) = (heard.arrival.ttl - 1, heard.message.opaque.clone());
             self.send_confirmation(
                 receiver,

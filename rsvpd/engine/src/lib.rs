@@ -22,6 +22,7 @@ mod resv;
 mod settings;
 mod state;
 mod status;
+mod table;
 mod transmit;
 mod upstream;
 

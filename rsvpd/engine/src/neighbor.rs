@@ -3,9 +3,9 @@
 use std::{collections::HashMap, net::IpAddr, time::Duration};
 
 use intserv::{Bytes, Policer, Rate, Time, Tspec};
-use rsvp_wire::{Fault, Session};
+use rsvp_wire::Fault;
 
-use crate::{Denial, Limits, state::State};
+use crate::{Denial, Limits, state::State, table::Slot};
 
 /// How long a neighbour with no state is kept when there is no room for a new one.
 const GRACE: Duration = Duration::from_secs(10);
@@ -27,7 +27,7 @@ pub struct Neighbor {
     /// Each message counts as a byte.
     pub messages: Policer,
     /// The session that each of its message numbers is about.
-    pub ids: HashMap<u32, Session>,
+    pub ids: HashMap<u32, Slot>,
 }
 
 impl Neighbor {
@@ -97,7 +97,7 @@ impl Neighbors {
                 neighbor.bps += u128::from(bps);
                 neighbor
                     .ids
-                    .extend(lease.id.map(|id| (id.number, state.session)));
+                    .extend(lease.id.map(|id| (id.number, state.slot)));
             }
         }
     }

@@ -1,7 +1,7 @@
 //! The node: its sessions, its timers, and the pass that brings a session up to date.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     net::IpAddr,
 };
 
@@ -15,6 +15,7 @@ use crate::{
     integrity::Security,
     neighbor::Neighbors,
     state::{Grant, State},
+    table::{Slot, Table},
     transmit::Outbox,
 };
 
@@ -43,13 +44,13 @@ pub struct Node<H> {
     pub(crate) settings: Settings,
     pub(crate) now: Time,
     pub(crate) rng: StdRng,
-    pub(crate) sessions: BTreeMap<Session, Box<State>>,
-    timers: BTreeSet<(Time, Session)>,
+    pub(crate) sessions: Table,
+    timers: BTreeSet<(Time, Slot)>,
     pub(crate) neighbors: Neighbors,
     pub(crate) clients: Clients,
     pub(crate) outbox: Outbox,
     /// The session of each advert's message number.
-    pub(crate) advert_ids: HashMap<u32, Session>,
+    pub(crate) advert_ids: HashMap<u32, Slot>,
     pub(crate) security: Security,
     pub(crate) counters: Counters,
     pub(crate) last_error: Option<String>,
@@ -69,7 +70,7 @@ impl<H: Host> Node<H> {
             now: Time::ZERO,
             outbox: Outbox::new(rng.random()),
             rng,
-            sessions: BTreeMap::new(),
+            sessions: Table::default(),
             timers: BTreeSet::new(),
             neighbors: Neighbors::default(),
             clients: Clients::default(),
@@ -101,11 +102,11 @@ impl<H: Host> Node<H> {
         self.now = now;
         for _ in 0..BATCH {
             match self.timers.first() {
-                Some(&(due, session)) if due <= now => {
+                Some(&(due, slot)) if due <= now => {
                     self.timers.pop_first();
-                    match self.refresh_by_summary(session) {
-                        Some(wake) => drop(self.timers.insert((wake, session))),
-                        None => self.edit(session, |_, _| {}),
+                    match self.refresh_by_summary(slot) {
+                        Some(wake) => drop(self.timers.insert((wake, slot))),
+                        None => self.edit_at(slot, |_, _| {}),
                     }
                 }
                 _ => break,
@@ -119,13 +120,13 @@ impl<H: Host> Node<H> {
     /// is the local repair of RFC 2205, section 3.6, and what was denied is tried again.
     pub fn host_changed(&mut self, now: Time) {
         self.timers.clear();
-        for state in self.sessions.values_mut() {
+        for state in self.sessions.iter_mut() {
             state
                 .resvs
                 .iter_mut()
                 .for_each(|resv| resv.untried |= resv.problem.is_some());
             (state.wake, state.stale) = (now, true);
-            self.timers.insert((now, state.session));
+            self.timers.insert((now, state.slot));
         }
     }
 
@@ -135,7 +136,7 @@ impl<H: Host> Node<H> {
         let lost = |handle: Option<Handle>| handle.is_some_and(|handle| handles.contains(&handle));
         let hit = self
             .sessions
-            .values()
+            .range(..)
             .filter(|state| state.installs.iter().any(|one| lost(one.handle)));
         for session in hit.map(|state| state.session).collect::<Vec<_>>() {
             self.edit(session, |node, state| {
@@ -163,11 +164,8 @@ impl<H: Host> Node<H> {
         session: Session,
         change: impl FnOnce(&mut Self, &mut State) -> T,
     ) -> T {
-        let mut state = self
-            .sessions
-            .remove(&session)
-            .unwrap_or_else(|| State::new(session).into());
-        self.timers.remove(&(state.wake, session));
+        let mut state = self.sessions.take(session);
+        self.timers.remove(&(state.wake, state.slot));
         self.neighbors.unbook(&state);
         let result = change(self, &mut state);
 
@@ -188,11 +186,18 @@ impl<H: Host> Node<H> {
             self.neighbors.book(&state);
             (state.wake, state.stale) = (state.next_wake(), false);
             if state.wake != Time::MAX {
-                self.timers.insert((state.wake, session));
+                self.timers.insert((state.wake, state.slot));
             }
-            self.sessions.insert(session, state);
         }
+        self.sessions.put_back(state);
         result
+    }
+
+    /// As [`Self::edit`], for the session in `slot`.
+    pub(crate) fn edit_at(&mut self, slot: Slot, change: impl FnOnce(&mut Self, &mut State)) {
+        if let Some(session) = self.sessions.at(slot).map(|state| state.session) {
+            self.edit(session, change);
+        }
     }
 
     fn expire(&mut self, state: &mut State) {

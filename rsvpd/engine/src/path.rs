@@ -49,7 +49,7 @@ impl<H: Host> Node<H> {
 
         let paths = self
             .sessions
-            .get_mut(&session)
+            .get_mut(session)
             .into_iter()
             .flat_map(|state| &mut state.paths);
         if let Some(old) = paths.into_iter().find(|path| path.sender == sender) {
@@ -138,7 +138,7 @@ impl<H: Host> Node<H> {
                     sender,
                     terms,
                     lease,
-                    outgoing: Box::default(),
+                    outgoing: Default::default(),
                     blockade: None,
                     reported: 0,
                 };

@@ -200,10 +200,10 @@ impl<H: Host> Node<H> {
             return;
         }
         self.outbox.acknowledged(id.number, heard.from);
-        let Some(&session) = self.advert_ids.get(&id.number) else {
+        let Some(&slot) = self.advert_ids.get(&id.number) else {
             return;
         };
-        self.edit(session, |_, state| {
+        self.edit_at(slot, |_, state| {
             for advert in state
                 .adverts
                 .iter_mut()
@@ -220,17 +220,15 @@ impl<H: Host> Node<H> {
 
     fn handle_summary(&mut self, heard: &Heard, id: MessageId) {
         let (now, from) = (self.now, heard.from);
-        let session = self
+        let slot = self
             .neighbors
             .table
             .get(&from)
             .and_then(|one| one.ids.get(&id.number))
             .copied();
-        let state = session.and_then(|session| self.sessions.get_mut(&session));
-        match (state.map(|state| renew(state, now, from, id)), session) {
-            (Some((true, true)), Some(session)) if !heard.throttled => {
-                self.edit(session, |_, _| {})
-            }
+        let state = slot.and_then(|slot| self.sessions.at(slot));
+        match (state.map(|state| renew(state, now, from, id)), slot) {
+            (Some((true, true)), Some(slot)) if !heard.throttled => self.edit_at(slot, |_, _| {}),
             (Some((true, _)), _) => {}
             _ if heard.throttled => {}
             _ => self

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use intserv::Rate;
 use rsvp_wire::{Body, Descriptor, ErrorSpec, Fault, Hop, Session, Style};
+use smallvec::SmallVec;
 
 use crate::{
     Denial, Host, Limits, Node,
@@ -119,7 +120,7 @@ impl<H: Host> Node<H> {
     ) -> bool {
         let resvs = self
             .sessions
-            .get_mut(&session)
+            .get_mut(session)
             .into_iter()
             .flat_map(|state| &mut state.resvs);
         let Some(old) = resvs
@@ -225,7 +226,7 @@ impl<H: Host> Node<H> {
                 {
                     return true;
                 }
-                let left: Box<[_]> = resv
+                let left: SmallVec<_> = resv
                     .ask
                     .senders
                     .iter()

@@ -7,8 +7,9 @@ use std::{
 
 use intserv::{Flowspec, Handle, Time, Tspec};
 use rsvp_wire::{Adspec, ErrorSpec, Hop, MessageId, Object, Sender, Session, Style};
+use smallvec::SmallVec;
 
-use crate::ClientId;
+use crate::{ClientId, table::Slot};
 
 /// Stands for the interface to this host's own receivers.
 pub const LOCAL: u32 = 0;
@@ -77,7 +78,7 @@ pub struct Path {
     pub sender: Sender,
     pub terms: PathTerms,
     pub lease: Lease,
-    pub outgoing: Box<[u32]>,
+    pub outgoing: SmallVec<[u32; 4]>,
     /// What failed upstream, and until when that counts.
     pub blockade: Option<Box<(Flowspec, Time)>>,
     /// For a local sender: a digest of the reservation that it was last told of.
@@ -90,7 +91,7 @@ pub struct Ask {
     pub style: Style,
     pub flowspec: Flowspec,
     /// In order.
-    pub senders: Box<[Sender]>,
+    pub senders: SmallVec<[Sender; 1]>,
     pub rare: Option<Box<RareAsk>>,
 }
 
@@ -250,6 +251,7 @@ pub struct Advert {
 #[derive(Debug)]
 pub struct State {
     pub session: Session,
+    pub slot: Slot,
     pub paths: Vec<Path>,
     pub resvs: Vec<Resv>,
     pub installs: Vec<Install>,
@@ -262,9 +264,10 @@ pub struct State {
 }
 
 impl State {
-    pub fn new(session: Session) -> Self {
+    pub fn new(session: Session, slot: Slot) -> Self {
         Self {
             session,
+            slot,
             paths: Vec::new(),
             resvs: Vec::new(),
             installs: Vec::new(),

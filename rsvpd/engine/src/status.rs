@@ -105,14 +105,12 @@ impl<H: Host> Node<H> {
     /// The sessions in order, from the one `after`.
     pub fn sessions(&self, after: Option<Session>) -> impl Iterator<Item = SessionView> {
         let start = after.map_or(Bound::Unbounded, Bound::Excluded);
-        self.sessions
-            .range((start, Bound::Unbounded))
-            .map(|(_, state)| view(state))
+        self.sessions.range((start, Bound::Unbounded)).map(view)
     }
 
     /// One session.
     pub fn session(&self, session: Session) -> Option<SessionView> {
-        self.sessions.get(&session).map(|state| view(state))
+        self.sessions.get(session).map(view)
     }
 
     /// The neighbours that keep state here or were heard in the last few refresh periods, in order.
