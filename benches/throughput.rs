@@ -16,11 +16,11 @@ fn compare(connections: usize, contenders: &[(&str, Option<String>)]) {
         (net, manager)
     };
     let mut labs: Vec<_> = contenders.iter().map(build).collect();
-    let samples = interleave(11, &mut labs, |(net, _)| {
+    let samples = interleave(51, &mut labs, |(net, _)| {
         let flood = Flood::tcp(&net.sender, &net.receiver, net.to(5001), connections).unwrap();
         flood.wait_for(Bytes::new(20_000_000)).unwrap();
         [flood
-            .during(|| thread::sleep(Duration::from_millis(1500)))
+            .during(|| thread::sleep(Duration::from_millis(400)))
             .1
             .bps() as f64
             / 1e9]

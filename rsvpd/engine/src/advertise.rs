@@ -80,7 +80,7 @@ impl<H: Host> Node<H> {
                 retiring: false,
                 awaited: false,
                 due: self.now,
-                senders: Box::default(),
+                senders: Default::default(),
             };
             self.keep_up(state, push_exact(&mut adverts, advert), one);
         }
@@ -193,7 +193,7 @@ impl<H: Host> Node<H> {
                 .iter()
                 .flat_map(|one| one.senders.clone())
                 .collect();
-            let mut gone = std::mem::replace(&mut advert.senders, senders).into_vec();
+            let mut gone = std::mem::replace(&mut advert.senders, senders).to_vec();
             gone.retain(|sender| !advert.senders.contains(sender));
             if !gone.is_empty() {
                 self.tear_resv(session, advert.interface, *hop, Style::Shared, gone);

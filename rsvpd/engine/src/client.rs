@@ -232,7 +232,7 @@ impl<H: Host> Node<H> {
             adspec: Some(Adspec::offering(&offer.services)),
             ttl: offer.ttl,
             non_rsvp: false,
-            opaque: Box::default(),
+            opaque: Default::default(),
         };
         let outcome = self.edit(session, |node, state| {
             if state

@@ -1,4 +1,5 @@
-//! What a node keeps for one session. A router may hold 100,000, so what is rare is boxed.
+//! What a node keeps for one session. A router may hold 100,000, so what is usual is held in
+//! place, and what is rare costs one pointer.
 
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
@@ -8,6 +9,7 @@ use std::{
 use intserv::{Flowspec, Handle, Time, Tspec};
 use rsvp_wire::{Adspec, ErrorSpec, Hop, MessageId, Object, Sender, Session, Style};
 use smallvec::SmallVec;
+use thin_vec::ThinVec;
 
 use crate::{ClientId, table::Slot};
 
@@ -69,7 +71,7 @@ pub struct PathTerms {
     /// The TTL to send it on with.
     pub ttl: u8,
     pub non_rsvp: bool,
-    pub opaque: Box<[Object]>,
+    pub opaque: ThinVec<Object>,
 }
 
 /// A path state block.
@@ -245,7 +247,7 @@ pub struct Advert {
     pub awaited: bool,
     pub due: Time,
     /// SE only: the senders that it names.
-    pub senders: Box<[Sender]>,
+    pub senders: ThinVec<Sender>,
 }
 
 #[derive(Debug)]

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use intserv::{Bytes, ErrorTerms, Rate, Service};
+use thin_vec::ThinVec;
 
 use crate::{
     Fault,
@@ -58,7 +59,7 @@ pub struct Adspec {
     /// The terms of guaranteed service.
     pub terms: GuaranteedTerms,
     /// The fragments of other services, each with its break bit set.
-    pub others: Box<[u8]>,
+    pub others: ThinVec<u8>,
 }
 
 impl Adspec {
@@ -73,7 +74,7 @@ impl Adspec {
             mtu: u32::MAX,
             services: [Service::Guaranteed, Service::ControlledLoad].map(offered),
             terms: GuaranteedTerms::default(),
-            others: Box::default(),
+            others: ThinVec::new(),
         }
     }
 
