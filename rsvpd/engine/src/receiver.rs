@@ -204,7 +204,7 @@ impl<H: Host> Node<H> {
             Ok(()) if changed => {
                 (resv.grant, resv.problem) = (Grant::AsAsked, None);
                 resv.unconfirmed = self.clients.wants_confirmation(id);
-                resv.confirm = resv.unconfirmed.then_some(session.address);
+                resv.confirm = resv.unconfirmed.then(|| session.address.into());
             }
             Ok(()) => {}
             Err(denial) => {

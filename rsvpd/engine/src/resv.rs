@@ -80,7 +80,7 @@ impl<H: Host> Node<H> {
                     .iter()
                     .any(|r| is_same(r, hop.address, &ask) && r.granted().is_some());
                 match node.set_resv(state, hop, interface, &ask, lease) {
-                    Ok(resv) => resv.confirm = confirm.or(resv.confirm),
+                    Ok(resv) => resv.confirm = confirm.map(Box::new).or(resv.confirm.take()),
                     Err(denial) => {
                         whole = false;
                         let error = node.own_error(heard.arrival.interface, hop.address, denial);

@@ -147,7 +147,7 @@ pub struct Resv {
     pub untried: bool,
     pub problem: Option<Box<ErrorSpec>>,
     /// The receiver that wants a confirmation.
-    pub confirm: Option<IpAddr>,
+    pub confirm: Option<Box<IpAddr>>,
     /// For a local receiver: it has had no confirmation since it asked, or since an error.
     pub unconfirmed: bool,
 }

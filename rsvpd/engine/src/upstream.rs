@@ -136,7 +136,8 @@ impl<H: Host> Node<H> {
 
         let (mut confirms, mut awaited_by) = (Vec::new(), None);
         for resv in members.iter().map(|&at| &state.resvs[at]) {
-            let Some(receiver) = resv.confirm.or(resv.unconfirmed.then_some(own.address)) else {
+            let asker = resv.confirm.as_deref().copied();
+            let Some(receiver) = asker.or(resv.unconfirmed.then_some(own.address)) else {
                 continue;
             };
             if resv.grant != Grant::AsAsked || resv.problem.is_some() {
@@ -238,8 +239,9 @@ impl<H: Host> Node<H> {
             .clone()
             .filter(|resv| resv.grant == Grant::AsAsked && resv.problem.is_none())
         {
-            resv.confirm
-                .inspect(|&receiver| self.confirm(session, resv, receiver));
+            if let Some(receiver) = &resv.confirm {
+                self.confirm(session, resv, **receiver);
+            }
         }
         let installed = |resv: &Resv| {
             state
