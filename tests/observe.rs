@@ -77,6 +77,17 @@ fn doctor_names_the_mend_for_each_fault() {
         .finish()
         .exits(0)
         .says("[access]");
+    for (mode, expected) in [
+        (600, "chmod 666 /dev/net/tun"),
+        (666, "ok     /dev/net/tun"),
+    ] {
+        let script = format!(
+            "mount -t tmpfs none /dev/net && install -m {mode} /dev/null /dev/net/tun && {QOS} doctor"
+        );
+        let mut command = bed.sender.command("unshare").words("--mount sh -c");
+        command.arg(script);
+        command.finish().exits(0).says(expected);
+    }
     bed.sender.set_up("eth0", false).unwrap();
     bed.sender.wait_for_status("the link to go", |status| {
         status["interfaces"][0]["suspended"].is_string()

@@ -2,7 +2,7 @@
 
 mod offloads;
 
-use std::{fs, path::Path};
+use std::{fs, os::unix::fs::MetadataExt, path::Path};
 
 use anyhow::{Result, ensure};
 use intserv::Rate;
@@ -73,11 +73,11 @@ impl Findings {
             false,
             "rsvpd",
             rsvp.map(|rsvp| {
-                format!(
-                    "running, with {} neighbours. {}",
-                    rsvp.neighbors.len(),
-                    rsvp.last_error
-                )
+                let running = format!("running; neighbours: {}", rsvp.neighbors.len());
+                match rsvp.last_error.as_str() {
+                    "" => running,
+                    error => format!("{running}; last error: {error}"),
+                }
             }),
         );
     }
@@ -86,6 +86,14 @@ impl Findings {
         let root = nix::unistd::geteuid().is_root().then(|| "root".to_owned());
         let mend = "an ordinary user may reserve only if named under [access]; run this with sudo to check the user engine too";
         self.add(false, "privileges", root.ok_or(mend.into()));
+        let open = fs::metadata("/dev/net/tun").is_ok_and(|file| file.mode() & 0o006 == 0o006);
+        let mend = "the service runs as the user qos, and its user engine cannot open this: modprobe tun; chmod 666 /dev/net/tun";
+        self.add(
+            false,
+            "/dev/net/tun",
+            open.then(|| "open to the service".into())
+                .ok_or(mend.into()),
+        );
         let unified = fs::read_to_string("/proc/self/mounts")
             .is_ok_and(|mounts| mounts.contains(" cgroup2 "));
         let mend = "`qos run` finds a static program's sockets a moment late: mount -t cgroup2 none /sys/fs/cgroup";

@@ -42,7 +42,7 @@ impl Tap {
             .custom_flags(libc::O_NONBLOCK)
             .open("/dev/net/tun");
         let file =
-            file.context("cannot open /dev/net/tun: run as root, or use the kernel engine")?;
+            file.context("cannot open /dev/net/tun: load the tun module and give that file its usual mode, 666, or use the kernel engine")?;
         let name = format!("qos{}{role}", link.index);
         let kind = if link.ethernet {
             libc::IFF_TAP
