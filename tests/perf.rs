@@ -1,6 +1,11 @@
 //! `qos perf` between namespaces.
 
-use std::{fs, io::Write, net::TcpStream};
+use std::{
+    fs,
+    io::{Read, Write},
+    net::TcpStream,
+    time::Instant,
+};
 
 use crate::harness::*;
 
@@ -140,4 +145,35 @@ fn the_server_bounds_each_test_and_outlives_a_rude_client() {
             .code
             == Some(0)
     });
+}
+
+#[test]
+fn a_silent_connection_that_came_early_does_not_hold_the_server() {
+    let bed = Bed::new(0, 0);
+    let server = server(&bed, "");
+    let hello = r#"{"version":1,"tcp":true,"echo":false,"rsvp":false,"size":100,"payload":48,"millis":100,"background":1}"#;
+    for round in 1..=10 {
+        let replies = bed.sender.run(|| {
+            let mut control = TcpStream::connect(bed.to(5210)).unwrap();
+            control.set_read_timeout(Some(qos_lab::PATIENCE)).unwrap();
+            writeln!(control, "{hello}").unwrap();
+            // Each connects the moment its port opens, before the server turns to accept it.
+            let start = Instant::now();
+            let _silent = [5211, 5212].map(|port| {
+                loop {
+                    match TcpStream::connect(bed.to(port)) {
+                        Ok(stream) => break stream,
+                        Err(error) => assert!(start.elapsed() < qos_lab::PATIENCE, "{error}"),
+                    }
+                }
+            });
+            writeln!(control, "0").unwrap();
+            let mut replies = String::new();
+            control.read_to_string(&mut replies).map(|_| replies)
+        });
+        assert!(replies.unwrap().contains("report"));
+        wait_until("the server to end the test", || {
+            server.stdout().matches("received").count() == round
+        });
+    }
 }

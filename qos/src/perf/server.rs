@@ -244,6 +244,8 @@ impl Test<'_> {
                 .ok()
                 .filter(|(_, peer)| peer.ip() == self.client)
             {
+                // A connection that came before the listener had its timeout inherits none.
+                stream.set_read_timeout(Some(TICK))?;
                 stream.set_write_timeout(Some(PATIENCE))?;
                 return stream.set_nodelay(true).map(|()| stream);
             }
