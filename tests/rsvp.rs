@@ -36,7 +36,7 @@ fn assert_well_formed(capture: &mut Capture) {
 }
 
 fn protects(engine: Engine, bottleneck: usize) {
-    let measure = |bed: &Bed, port| {
+    let measure = |bed: &Bed, port, seconds| {
         let flood = Iperf::start(
             &bed.sender,
             &bed.receiver,
@@ -44,17 +44,18 @@ fn protects(engine: Engine, bottleneck: usize) {
             "-t 60 -P 4 -C cubic",
         )
         .warmed_up();
-        let stream = Stream::new(Rate::from_kbit(1800)).lasting(Duration::from_secs(3));
+        let stream = Stream::new(Rate::from_kbit(1800)).lasting(Duration::from_secs(seconds));
         flood.during(|| {
             stream
                 .run(&bed.sender, &bed.receiver, bed.to(5004))
                 .unwrap()
         })
     };
-    let (without, _) = measure(&Bed::new(1, bottleneck), 5201);
+    let (without, _) = measure(&Bed::new(1, bottleneck), 5201, 3);
     let bed = Bed::new(1, bottleneck).managed(engine).with_rsvp("");
     let _held = ask(&bed, 5004, "--rate 2M");
-    let (with, flood) = measure(&bed, 5202);
+    // Long enough that the data which TCP holds back at either end is a small part of the flood.
+    let (with, flood) = measure(&bed, 5202, 10);
     println!("no QoS: {without:?}; reserved: {with:?}; flood {flood}");
     assert_eq!(with.lost(), 0);
     assert!(with.median_delay() * 50 < without.median_delay());

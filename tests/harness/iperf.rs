@@ -41,18 +41,20 @@ impl Iperf {
         self
     }
 
-    /// Runs `work`, and returns its result and the median goodput of the half seconds in it.
+    /// Runs `work`, and returns its result and the mean goodput of the half seconds in it. Their
+    /// median would not do: after a loss, TCP delivers one half second's data in the next.
     #[track_caller]
     pub fn during<T>(&self, work: impl FnOnce() -> T) -> (T, Rate) {
-        let first = intervals(&self.server).len() + 1;
+        let under_way = intervals(&self.server).len();
         let result = work();
-        let mut rates: Vec<_> = intervals(&self.server)
-            .drain(first..)
-            .map(|i| i.1)
-            .collect();
+        let intervals = intervals(&self.server).split_off(under_way);
         assert!(self.client.is_running(), "iperf3 ended too soon");
-        rates.sort();
-        (result, rates[rates.len() / 2])
+        let bits: f64 = intervals
+            .windows(2)
+            .map(|pair| pair[1].1.bps() as f64 * (pair[1].0 - pair[0].0))
+            .sum();
+        let seconds = intervals[intervals.len() - 1].0 - intervals[0].0;
+        (result, Rate::from_bps((bits / seconds) as u64))
     }
 }
 
