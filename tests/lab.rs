@@ -87,3 +87,18 @@ fn a_program_outlives_the_thread_that_started_it_but_not_its_handle() {
     drop(process);
     assert!(!Path::new(&entry).exists());
 }
+
+#[test]
+fn a_new_port_hears_its_neighbours_at_once() {
+    for _ in 0..100 {
+        let lab = Lab::new().unwrap();
+        let [a, b] = ["a", "b"].map(|name| lab.host(name).unwrap());
+        lab.lan(&[&a, &b]).unwrap();
+        let groups = b.run(|| std::fs::read_to_string("/proc/thread-self/net/igmp6").unwrap());
+        // The solicited-node group of fd00:1::2.
+        assert!(
+            groups.contains("ff0200000000000000000001ff000002"),
+            "{groups}"
+        );
+    }
+}

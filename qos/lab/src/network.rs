@@ -70,6 +70,24 @@ impl Port {
             network,
         })
     }
+
+    /// The kernel sets up an IPv6 address in the background, its own route last. A neighbour that
+    /// asks for the address before then gets no answer, and asks again only after a second.
+    fn wait_until_ready(&self, host: &Host) -> Result<()> {
+        wait_until_running(host, &self.name)?;
+        let (IpAddr::V6(address), true) = (self.v6, has_ipv6()) else {
+            return Ok(());
+        };
+        let own = format!("{:032x} 80 ", address.to_bits());
+        wait_for(&format!("{address} to come into use"), || {
+            let routes = host.run(|| std::fs::read_to_string("/proc/thread-self/net/ipv6_route"));
+            routes
+                .ok()?
+                .lines()
+                .any(|route| route.starts_with(&own))
+                .then_some(())
+        })
+    }
 }
 
 /// A slow link with a long FIFO in each direction, as in a modem. It has a namespace of its own,
@@ -159,8 +177,8 @@ impl Lab {
             Port::configure(a, near, network, 1)?,
             Port::configure(b, far, network, 2)?,
         ];
-        wait_until_running(a, &ports[0].name)?;
-        wait_until_running(b, &ports[1].name)?;
+        ports[0].wait_until_ready(a)?;
+        ports[1].wait_until_ready(b)?;
         Ok(ports)
     }
 
@@ -194,7 +212,7 @@ impl Lab {
             }
             netlink.set_up(index, true)?;
             let port = Port::configure(host, name, network, member)?;
-            wait_until_running(host, &port.name)?;
+            port.wait_until_ready(host)?;
             wait_until_running(&switch, &socket)?;
             ports.push(port);
         }
