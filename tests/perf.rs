@@ -152,12 +152,13 @@ fn a_silent_connection_that_came_early_does_not_hold_the_server() {
     let bed = Bed::new(0, 0);
     let server = server(&bed, "");
     let hello = r#"{"version":1,"tcp":true,"echo":false,"rsvp":false,"size":100,"payload":48,"millis":100,"background":1}"#;
-    for round in 1..=10 {
+    for _ in 0..10 {
         let replies = bed.sender.run(|| {
             let mut control = TcpStream::connect(bed.to(5210)).unwrap();
             control.set_read_timeout(Some(qos_lab::PATIENCE)).unwrap();
             writeln!(control, "{hello}").unwrap();
             // Each connects the moment its port opens, before the server turns to accept it.
+            // `wait_for` sleeps between tries, and would miss that moment.
             let start = Instant::now();
             let _silent = [5211, 5212].map(|port| {
                 loop {
@@ -172,8 +173,6 @@ fn a_silent_connection_that_came_early_does_not_hold_the_server() {
             control.read_to_string(&mut replies).map(|_| replies)
         });
         assert!(replies.unwrap().contains("report"));
-        wait_until("the server to end the test", || {
-            server.stdout().matches("received").count() == round
-        });
+        server.wait_for("received").unwrap();
     }
 }

@@ -75,17 +75,12 @@ impl Port {
     /// asks for the address before then gets no answer, and asks again only after a second.
     fn wait_until_ready(&self, host: &Host) -> Result<()> {
         wait_until_running(host, &self.name)?;
-        let (IpAddr::V6(address), true) = (self.v6, has_ipv6()) else {
+        if !has_ipv6() {
             return Ok(());
-        };
-        let own = format!("{:032x} 80 ", address.to_bits());
-        wait_for(&format!("{address} to come into use"), || {
-            let routes = host.run(|| std::fs::read_to_string("/proc/thread-self/net/ipv6_route"));
-            routes
-                .ok()?
-                .lines()
-                .any(|route| route.starts_with(&own))
-                .then_some(())
+        }
+        let mut netlink = host.netlink()?;
+        wait_for(&format!("{} to come into use", self.v6), || {
+            netlink.route_to(self.v6).ok()??.local.then_some(())
         })
     }
 }
