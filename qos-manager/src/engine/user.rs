@@ -31,7 +31,8 @@ use super::{Engine, Report, Session, Slot};
 use crate::admission::{BUFFER_HEADERS, LinkModel};
 
 /// The rings of the two TAPs, and the most of the first that one session may fill.
-const RINGS: [u32; 2] = [1 << 16, 1024];
+/// Stock kernels refuse a `txqueuelen` above 32,767.
+const RINGS: [u32; 2] = [32_767, 1024];
 const MAX_QUOTA: u64 = 8192;
 
 pub struct User {

@@ -215,7 +215,7 @@ impl Intake {
             let fields = (0..4)
                 .map(address)
                 .chain([(Half, 32, ports[0]), (Half, 34, ports[1])]);
-            p.store(Double, FP, REDUCED + 32, 0);
+            p.store(Word, FP, REDUCED + 36, 0);
             for (size, at, bit) in fields {
                 if shape & bit == 0 {
                     p.set(R1, 0)
@@ -276,8 +276,13 @@ fn read_key(p: &mut Program, header: i32, found: Label, other: Label) {
         p.load(size, R1, FP, IP + from)
             .store(size, FP, WHOLE + to, R1);
     };
-    for word in 0..5 {
-        p.store(Double, FP, WHOLE + 8 * word, 0);
+    // Without CAP_PERFMON, the verifier refuses to read stack that only a helper has filled, and
+    // to store part of a slot that one 8-byte store has filled.
+    for word in 0..10 {
+        p.store(Word, FP, WHOLE + 4 * word, 0);
+    }
+    for word in 0..12 {
+        p.store(Word, FP, IP + 4 * word, 0);
     }
     p.load(Word, R1, R6, SKB_PROTOCOL).set(R2, header);
     p.jump_if(R1, Equal, network(libc::ETH_P_IP as u16), v4)
