@@ -106,6 +106,14 @@ impl Netlink {
             .ok_or_else(|| Error::malformed("the kernel sent no class"))
     }
 
+    /// The counters of the qdisc under `parent`.
+    pub fn qdisc_stats(&mut self, index: u32, parent: TcHandle) -> Result<Stats> {
+        let query = GetQueueDiscipline(message(index, parent, TcHandle::UNSPEC));
+        let node = self.nodes(query, NLM_F_ECHO)?.pop();
+        node.map(|node| node.stats)
+            .ok_or_else(|| Error::malformed("the kernel sent no qdisc"))
+    }
+
     fn nodes(&mut self, query: RouteNetlinkMessage, flags: u16) -> Result<Vec<Node>> {
         let mut nodes = Vec::new();
         self.exchange(query, flags, |reply| {

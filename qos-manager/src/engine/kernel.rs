@@ -237,6 +237,10 @@ impl Engine for Kernel {
             };
             add_up(&mut queues[queue], counters(class.stats));
         }
+        // A class counts only the packets that its qdisc refuses, and fq_codel drops them later.
+        if let Ok(leaf) = self.netlink.qdisc_stats(self.index, BEST_EFFORT) {
+            queues[3].dropped_packets = leaf.drops.into();
+        }
         let names = ["control", "guaranteed", "controlled-load", "best-effort"];
         let queue = |(name, counters): (&str, _)| Queue {
             name: name.into(),
