@@ -1,0 +1,1 @@
+"""What the cases share. All of it runs in the guest."""
