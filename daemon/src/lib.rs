@@ -10,7 +10,7 @@ mod grpc;
 mod instance;
 mod log;
 pub mod metrics;
-mod ports;
+mod port_owners;
 mod process;
 mod ready;
 
@@ -21,7 +21,7 @@ pub use events::{EventStream, Subscribers};
 pub use grpc::{MAX_REQUEST, serve};
 pub use instance::Instance;
 pub use log::LogArgs;
-pub use ports::PortOwners;
+pub use port_owners::PortOwners;
 pub use process::{Signal, Signals, notify_ready, require_capability, run};
 pub use ready::readable;
 

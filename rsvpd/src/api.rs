@@ -350,8 +350,11 @@ impl Rsvp {
 
 /// An ordinary user may speak only for a socket of their own.
 fn require_port(user: Option<u32>, interest: Interest, local: Endpoint) -> Result<(), Status> {
+    let port = local.port.filter(|_| user.is_some());
+    let owners = PortOwners::of(port.map(|port| (interest.protocol, port)))
+        .map_err(|error| Status::failed_precondition(error.to_string()))?;
     match user {
-        Some(uid) if !PortOwners::read().owns(uid, interest.protocol, local) => {
+        Some(uid) if !owners.owns(uid, interest.protocol, local) => {
             Err(Status::permission_denied(format!(
                 "user {uid} has no {} socket on {local}: open it first, and give its port",
                 interest.protocol

@@ -128,7 +128,11 @@ impl Manager {
         if owner.privileged || flows.iter().all(|flow| known.contains(flow)) {
             return Ok(());
         }
-        let ports = PortOwners::read();
+        let sources = flows
+            .iter()
+            .filter_map(|flow| Some((flow.protocol, flow.from.port?)));
+        let ports = PortOwners::of(sources)
+            .map_err(|error| Status::failed_precondition(error.to_string()))?;
         let local = self.netlink.addresses().unwrap_or_default();
         for flow in flows {
             let routed = flow

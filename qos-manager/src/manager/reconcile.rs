@@ -160,7 +160,13 @@ impl Manager {
         if handles.is_empty() {
             return;
         }
-        let ports = PortOwners::read();
+        let flows = handles
+            .iter()
+            .flat_map(|handle| &self.reservations[handle].request.flows);
+        let sources = flows.filter_map(|flow| Some((flow.protocol, flow.from.port?)));
+        let Ok(ports) = PortOwners::of(sources) else {
+            return;
+        };
         for handle in handles {
             let mut reservation = self.reservations[&handle].clone();
             let lost = |flow: &mut Flow| {
