@@ -17,10 +17,10 @@ fn check_and_convert(host: &Host, path: &str) -> String {
 }
 
 #[test]
+#[ignore = "needs KAME's altq.conf samples in ../shared/altq"]
 fn the_altq_samples_load_as_they_are_and_hfsc_is_named_with_its_line() {
-    let (host, Some(folder)) = (host(), shared("altq")) else {
-        return;
-    };
+    let folder = shared("altq");
+    let host = host();
     for name in ["cbq.sample0", "cbq.sample1", "cbq.sharing", "cbq.v6"] {
         let path = folder.join(name);
         let text = fs::read_to_string(&path).unwrap();
@@ -60,11 +60,10 @@ fn the_altq_samples_load_as_they_are_and_hfsc_is_named_with_its_line() {
 }
 
 #[test]
+#[ignore = "needs the paper's text in ../shared/papers"]
 fn figure_1_of_the_qosbox_paper_loads() {
-    let (host, Some(paper)) = (host(), shared("papers/qosbox-jobs.txt")) else {
-        return;
-    };
-    let paper = fs::read_to_string(paper).unwrap();
+    let paper = fs::read_to_string(shared("papers/qosbox-jobs.txt")).unwrap();
+    let host = host();
     let figure = &paper[paper.find("(1) interface").unwrap()..];
     // The numbers in brackets are the figure's, for the text to refer to.
     let lines: Vec<_> = figure

@@ -24,13 +24,13 @@ pub fn source(path: &str) -> PathBuf {
         .join(path)
 }
 
-/// Reference material, which is beside the checkout of developers only.
-pub fn shared(path: &str) -> Option<PathBuf> {
+/// Reference material, which is beside the checkout of developers only. Mark a test that reads it
+/// `#[ignore]`, with the reason; CI runs those too.
+#[track_caller]
+pub fn shared(path: &str) -> PathBuf {
     let path = source("../shared").join(path);
-    if !path.exists() {
-        eprintln!("skipped: there is no {}", path.display());
-    }
-    path.exists().then_some(path)
+    assert!(path.exists(), "this test needs {}", path.display());
+    path
 }
 
 /// Compiles a C file of the checkout, and returns the program's path.

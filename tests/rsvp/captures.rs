@@ -22,9 +22,7 @@ type Packet = (Vec<u8>, Message);
 
 /// The name and the RSVP packets of each capture.
 fn captures() -> Vec<(&'static str, Vec<Packet>)> {
-    let Some(folder) = shared("captures") else {
-        return Vec::new();
-    };
+    let folder = shared("captures");
     let read = |name| {
         let mut reader =
             PcapReader::new(File::open(folder.join(format!("{name}.pcap"))).unwrap()).unwrap();
@@ -65,6 +63,7 @@ fn link(path: &Body) -> (Lab, Host, Host) {
 }
 
 #[test]
+#[ignore = "needs the captures in ../shared/captures"]
 fn the_upstream_side_of_each_capture_is_answered_by_a_receiver() {
     for (name, packets) in captures() {
         let Body::Path {
@@ -131,6 +130,7 @@ fn the_upstream_side_of_each_capture_is_answered_by_a_receiver() {
 }
 
 #[test]
+#[ignore = "needs the captures in ../shared/captures"]
 fn the_receivers_side_of_each_capture_is_answered_by_a_sender() {
     for (name, packets) in captures() {
         let Body::Path {
@@ -220,6 +220,7 @@ fn the_receivers_side_of_each_capture_is_answered_by_a_sender() {
 }
 
 #[test]
+#[ignore = "needs the captures in ../shared/captures"]
 fn a_routers_path_gets_a_reservation_that_carries_its_rate() {
     for (_, packets) in captures().into_iter().take(1) {
         let Body::Path {
