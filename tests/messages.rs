@@ -1,5 +1,7 @@
 //! Each mistake gets a message that says what to do.
 
+use std::process::Command;
+
 use crate::harness::*;
 
 #[test]
@@ -25,6 +27,18 @@ fn a_bad_rate_is_a_usage_error() {
         .finish()
         .exits(2)
         .says("--proto udp");
+}
+
+#[test]
+fn the_version_names_the_commit_of_a_checkout() {
+    let mut expected = format!("qos {}", env!("CARGO_PKG_VERSION"));
+    if source(".git").exists() {
+        let git = Command::new("git").words("-c safe.directory=* -C");
+        let head = git.word(source("")).words("rev-parse HEAD").finish();
+        expected += &format!(" ({})", &head.exits(0).stdout[..9]);
+    }
+    let version = Command::new(QOS).word("--version").finish().exits(0);
+    assert_eq!(version.stdout.trim_end(), expected);
 }
 
 #[test]

@@ -41,7 +41,7 @@ use clap::Parser;
 ///
 /// Exit status: 0 success, 1 failure, 2 usage, 3 refused by admission control.
 #[derive(Debug, Parser)]
-#[command(name = "qos", version)]
+#[command(name = "qos", version = env!("QOS_VERSION"))]
 enum Command {
     Demo(demo::Args),
     Run(run::Args),
