@@ -31,6 +31,21 @@ need_python() {
     PATH=$venv/bin:$PATH
 }
 
+# need_cargo_tool NAME VERSION: puts that release of a cargo subcommand first on PATH. It is kept
+# in the user's cache, where every checkout finds it.
+need_cargo_tool() {
+    local name=$1 version=$2
+    local cache=${XDG_CACHE_HOME:-$HOME/.cache}/qos-tools
+    local root=$cache/$name-$version
+    if [[ ! -x $root/bin/$name ]]; then
+        need cc:gcc
+        # Optimising these takes far longer than they ever run.
+        CARGO_PROFILE_DEV_DEBUG=false CARGO_INCREMENTAL=0 cargo install --debug --locked \
+            --target-dir "$cache/build" --root "$root" "$name@$version"
+    fi
+    PATH=$root/bin:$PATH
+}
+
 # Makes cargo run what it builds as root: labs load eBPF programs and act as other users.
 run_as_root() {
     if [[ $(id -u) != 0 ]]; then
