@@ -33,6 +33,8 @@ pub fn main(args: &Args) -> Result<()> {
         "access",
         "link",
         "source",
+        // A scenario's key, which would else be taken for a misspelt `interface`.
+        "interval",
     ];
     let known = || rsvpd::Config::OWN_KEYS.into_iter().chain(others);
     let keys: Vec<_> = table
