@@ -14,6 +14,7 @@ mod messages;
 mod observe;
 mod perf;
 mod programs;
+mod released;
 mod rsvp;
 mod run;
 mod shim;
