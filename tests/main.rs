@@ -3,11 +3,13 @@
 mod harness;
 
 mod changes;
+mod control_traffic;
 mod demo;
 mod disciplines;
 mod enforce;
 mod faults;
 mod files;
+mod intake;
 mod lab;
 mod library;
 mod messages;

@@ -1,98 +1,111 @@
-//! Loading eBPF programs that are built here, so that no compiler for them is needed.
+//! Loading the eBPF programs. Their C source is in `bpf/`, and `scripts/build-bpf` compiles it.
 
-mod asm;
+mod error;
 mod map;
 
 use std::{
     io,
-    os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd},
+    os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd},
+    sync::{LazyLock, Mutex, PoisonError},
 };
 
-pub use asm::*;
-pub use map::{HashTable, SharedArray};
+use aya::{
+    Ebpf, EbpfLoader, VerifierLogLevel,
+    maps::{Array, Map},
+    programs::{CgroupSkb, SchedClassifier},
+};
+pub use error::Error;
+pub use map::{Shared, SharedArray};
+use nix::errno::Errno;
 
-const PROG_LOAD: u32 = 5;
-const LINK_CREATE: u32 = 28;
-
-/// The offset of `priority` in `struct __sk_buff`.
-pub const SKB_PRIORITY: i16 = 32;
-
-/// The kinds of program, with the place that each is attached to.
-#[derive(Debug, Clone, Copy)]
-pub enum Kind {
-    CgroupEgress,
-    Classifier,
+/// The checked-in object of a program, for this machine's byte order.
+macro_rules! object {
+    ($name:literal) => {{
+        #[cfg(target_endian = "little")]
+        let object = aya::include_bytes_aligned!(concat!("bpf/objects/", $name, ".bpfel.o"));
+        #[cfg(target_endian = "big")]
+        let object = aya::include_bytes_aligned!(concat!("bpf/objects/", $name, ".bpfeb.o"));
+        object
+    }};
 }
 
-/// The `bpf` system call. The attributes are 64-bit words; [`pair`] makes one of two fields.
-///
-/// # Safety
-/// Each address among the attributes must be valid for what `command` does with it.
-unsafe fn call(command: u32, attributes: &[u64]) -> io::Result<i32> {
-    // SAFETY: the caller's promise; the kernel takes missing attributes as zero.
-    let result = unsafe {
-        libc::syscall(
-            libc::SYS_bpf,
-            command,
-            attributes.as_ptr(),
-            size_of_val(attributes),
-        )
+/// Making a loader parses all of the kernel's BTF, which takes megabytes and many milliseconds.
+/// Our programs use none of it, so there is one loader, and it forgets the BTF at once.
+static LOADER: LazyLock<Mutex<EbpfLoader<'static>>> = LazyLock::new(|| {
+    let mut loader = EbpfLoader::new();
+    // Without statistics, a refusal's log ends with its reason.
+    loader.btf(None).verifier_log_level(VerifierLogLevel::DEBUG);
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer, and only gives free memory back to the kernel.
+    unsafe {
+        libc::malloc_trim(0)
     };
-    Ok(nix::errno::Errno::result(result)? as i32)
+    Mutex::new(loader)
+});
+
+/// An object whose maps have been made.
+pub struct Object(Ebpf);
+
+impl Object {
+    fn open(object: &[u8]) -> Result<Self, Error> {
+        let mut loader = LOADER.lock().unwrap_or_else(PoisonError::into_inner);
+        Ok(Self(loader.load(object)?))
+    }
+
+    /// Takes one of its maps. The programs that have been loaded go on using it.
+    pub fn take_map(&mut self, name: &'static str) -> Result<Map, Error> {
+        self.0.take_map(name).ok_or(Error::Mismatch(name))
+    }
+
+    fn program(&mut self, name: &'static str) -> Result<&mut aya::programs::Program, Error> {
+        self.0.program_mut(name).ok_or(Error::Mismatch(name))
+    }
 }
 
-/// The same for a command that makes a descriptor.
-unsafe fn open(command: u32, attributes: &[u64]) -> io::Result<OwnedFd> {
-    // SAFETY: the caller's promise; the new descriptor has no other owner.
-    unsafe { Ok(OwnedFd::from_raw_fd(call(command, attributes)?)) }
-}
-
-fn pair(first: u32, second: u32) -> u64 {
-    let [a, b] = [first, second].map(u32::to_ne_bytes);
-    u64::from_ne_bytes([a[0], a[1], a[2], a[3], b[0], b[1], b[2], b[3]])
-}
-
-pub fn load(kind: Kind, program: Program) -> io::Result<OwnedFd> {
-    let (program_type, attach_type) = match kind {
-        Kind::CgroupEgress => (8, 1),
-        Kind::Classifier => (3, 0),
-    };
-    let code = program.finish();
-    let attempt = |log: &mut [u8]| {
-        let attributes = [
-            pair(program_type, code.len() as u32),
-            code.as_ptr() as u64,
-            c"MIT OR Apache-2.0".as_ptr() as u64,
-            pair((!log.is_empty()).into(), log.len() as u32),
-            if log.is_empty() {
-                0
-            } else {
-                log.as_mut_ptr() as u64
-            },
-            0,
-            u64::from_ne_bytes(*b"qos\0\0\0\0\0"),
-            0,
-            pair(0, attach_type),
-        ];
-        // SAFETY: the code, the licence and the log outlive the call, and have these sizes.
-        unsafe { open(PROG_LOAD, &attributes) }
-    };
-    attempt(&mut []).inspect_err(|_| {
-        let mut log = vec![0; 1 << 20];
-        let _ = attempt(&mut log);
-        tracing::debug!("{}", String::from_utf8_lossy(&log).trim_end_matches('\0'));
-    })
+/// Loads the user engine's intake. Returns the program, and the object that has its maps.
+pub fn load_intake() -> Result<(OwnedFd, Object), Error> {
+    let mut object = Object::open(object!("intake"))?;
+    let program: &mut SchedClassifier = object.program("qos_intake")?.try_into()?;
+    program.load()?;
+    let program = program.fd()?.as_fd().try_clone_to_owned()?;
+    Ok((program, object))
 }
 
 /// Gives every packet that the processes of `cgroup` send this priority, until the result is closed.
 pub fn tag_cgroup(cgroup: BorrowedFd, priority: u32) -> io::Result<OwnedFd> {
-    let mut program = Program::default();
-    program
-        .set32(R2, priority)
-        .store(Size::Word, R1, SKB_PRIORITY, R2)
-        .exit_with(1);
-    let program = load(Kind::CgroupEgress, program)?;
-    let targets = pair(program.as_raw_fd() as u32, cgroup.as_raw_fd() as u32);
-    // SAFETY: it is given no address.
-    unsafe { open(LINK_CREATE, &[targets, pair(1, 0)]) }
+    let program = load_tagger(priority).map_err(io::Error::other)?;
+    link_to_cgroup_egress(program.as_fd(), cgroup)
+}
+
+fn load_tagger(priority: u32) -> Result<OwnedFd, Error> {
+    let mut object = Object::open(object!("tagger"))?;
+    let program: &mut CgroupSkb = object.program("qos_tagger")?.try_into()?;
+    program.load()?;
+    let program = program.fd()?.as_fd().try_clone_to_owned()?;
+    Array::try_from(object.take_map("tag")?)?.set(0, priority, 0)?;
+    Ok(program)
+}
+
+/// aya can make this link too, but does not give up its descriptor.
+fn link_to_cgroup_egress(program: BorrowedFd, cgroup: BorrowedFd) -> io::Result<OwnedFd> {
+    const BPF_LINK_CREATE: libc::c_int = 28;
+    const BPF_CGROUP_INET_EGRESS: u32 = 1;
+    #[repr(C)]
+    struct LinkCreate {
+        program: i32,
+        target: i32,
+        attach_type: u32,
+    }
+    let attributes = LinkCreate {
+        program: program.as_raw_fd(),
+        target: cgroup.as_raw_fd(),
+        attach_type: BPF_CGROUP_INET_EGRESS,
+    };
+    // SAFETY: the pointer and the size are those of `attributes`, which holds no address, and the
+    // kernel takes the fields after them as zero. The new descriptor has no other owner.
+    unsafe {
+        let size = size_of_val(&attributes);
+        let link = libc::syscall(libc::SYS_bpf, BPF_LINK_CREATE, &raw const attributes, size);
+        Ok(OwnedFd::from_raw_fd(Errno::result(link)? as i32))
+    }
 }

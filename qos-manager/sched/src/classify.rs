@@ -96,8 +96,6 @@ pub struct Parsed {
     pub flow_label: u32,
     /// Where its transport header starts.
     pub transport: usize,
-    /// It is RSVP, IGMP, MLD or neighbour discovery.
-    pub control: bool,
     /// For a fragment: its datagram's identification, and whether it is the first.
     pub fragment: Option<(u32, bool)>,
 }
@@ -142,11 +140,6 @@ fn parse(packet: &[u8]) -> Option<Parsed> {
     if has_header && Protocol(protocol).has_ports() {
         parsed.key.ports = [at, at + 2].map(|at| half(at).unwrap_or(0));
     }
-    let discovery = parsed.v6
-        && protocol == 58
-        && has_header
-        && matches!(packet.get(at), Some(130..=137 | 143));
-    parsed.control = protocol == 46 || (protocol == 2 && !parsed.v6) || discovery;
     (parsed.key.protocol, parsed.transport) = (protocol, at);
     Some(parsed)
 }

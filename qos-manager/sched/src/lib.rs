@@ -4,6 +4,7 @@
 mod calendar;
 mod cbq;
 pub mod classify;
+mod control;
 mod csfq;
 mod discipline;
 mod fair;
@@ -18,6 +19,7 @@ mod scheduler;
 mod tally;
 mod three_queue;
 
+pub use control::Control;
 pub use discipline::{Discipline, Link};
 pub use fifo::Fifo;
 pub use packet::{Header, Packet, SessionId};

@@ -2,6 +2,8 @@
 
 use intserv::Time;
 
+use crate::Control;
+
 /// Names a session in one [`crate::Scheduler`]. The numbers are small, and are used again.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct SessionId(pub u32);
@@ -25,8 +27,8 @@ pub struct Header {
     pub session: Option<SessionId>,
     /// The class that the filters chose. A discipline changes it to the queue that it uses.
     pub class: u16,
-    /// It belongs in the protected control class.
-    pub control: bool,
+    /// Its kind, if it belongs in one of the protected control classes.
+    pub control: Option<Control>,
     /// It must stay in order with its flow.
     pub tcp: bool,
     /// It may be marked with ECN and not dropped.

@@ -1,4 +1,4 @@
-//! All that stands between a classified packet and the link: its buffer, the control class, the
+//! All that stands between a classified packet and the link: its buffer, the control classes, the
 //! discipline, the link's pace, and the counts.
 
 use std::time::Duration;
@@ -6,13 +6,10 @@ use std::time::Duration;
 use intserv::{Flowspec, Rate, Time};
 
 use crate::{
-    Discipline, Header, Link, Packet, Pool, SessionId, Tally,
-    discipline::Pace,
-    packet::Home,
-    queue::{Queue, Store},
+    Discipline, Header, Link, Packet, Pool, SessionId, Tally, control::ControlClasses,
+    discipline::Pace, packet::Home,
 };
 
-const CONTROL_PACKETS: usize = 512;
 /// Buffers that a driver may hold between `poll` and `recycle`, and one for an arrival.
 const IN_HAND: usize = Scheduler::BATCH + 1;
 
@@ -29,7 +26,7 @@ impl Pools {
     /// some of that size.
     pub fn new(discipline: &dyn Discipline, frame: usize, super_packet: usize) -> Self {
         Self {
-            control: Pool::new(CONTROL_PACKETS, frame),
+            control: Pool::new(ControlClasses::capacity() + IN_HAND, frame),
             frames: Pool::new(discipline.capacity() + IN_HAND, frame),
             supers: Pool::new(if super_packet > frame { 256 } else { 0 }, super_packet),
         }
@@ -55,8 +52,8 @@ pub struct Scheduler {
     unused: Vec<SessionId>,
     pace: Pace,
     frame_time: Duration,
-    control: (Store, Queue, Pace),
-    /// The discipline's queues, and then the control class.
+    control: ControlClasses,
+    /// The discipline's queues, and then the sum of the control classes.
     tallies: Vec<Tally>,
     drops: Vec<Packet>,
 }
@@ -67,8 +64,6 @@ impl Scheduler {
 
     /// A scheduler with no sessions.
     pub fn new(link: Link, discipline: Box<dyn Discipline>, pools: Pools) -> Self {
-        let mut store = Store::default();
-        store.reserve(CONTROL_PACKETS);
         Self {
             link,
             tallies: vec![Tally::default(); discipline.queues().len() + 1],
@@ -79,11 +74,7 @@ impl Scheduler {
             unused: Vec::new(),
             pace: Pace::new(link.bandwidth, link.burst),
             frame_time: link.time_for(link.frame),
-            control: (
-                store,
-                Queue::default(),
-                Pace::new(link.control, link.frame.into()),
-            ),
+            control: ControlClasses::new(&link),
         }
     }
 
@@ -144,19 +135,21 @@ impl Scheduler {
         // RFC 2211 and 2212: a datagram above M does not conform.
         header.demoted =
             session.is_some_and(|one| header.len > one.max_packet || !one.pool.fits(bytes.len()));
-        if header.control {
+        if header.control.is_some() {
             (header.session, header.class) = (None, self.tallies.len() as u16 - 1);
         } else {
             self.discipline.sort(now, &mut header);
         }
         let home = match header.session.filter(|_| !header.demoted) {
             Some(id) => Home::Session(id),
-            None if header.control => Home::Control,
+            None if header.control.is_some() => Home::Control,
             None if self.pools.frames.fits(bytes.len()) => Home::Frames,
             None => Home::Supers,
         };
+        let has_room = (header.control).is_none_or(|kind| self.control.has_room(kind));
         let pool = self.pool(home);
-        let Some(mut buffer) = pool.fits(bytes.len()).then(|| pool.take()).flatten() else {
+        let fits = has_room && pool.fits(bytes.len());
+        let Some(mut buffer) = fits.then(|| pool.take()).flatten() else {
             self.count(&header, header.class, |tally| tally.dropped += 1);
             return dropped(&header);
         };
@@ -176,8 +169,8 @@ impl Scheduler {
             home,
             entered: header.class,
         };
-        if header.control {
-            self.control.0.push(&mut self.control.1, packet);
+        if let Some(kind) = header.control {
+            self.control.push(kind, packet);
         } else {
             self.discipline.enqueue(now, packet, &mut self.drops);
             self.discard(dropped);
@@ -218,7 +211,7 @@ impl Scheduler {
 
     /// The packet to put on the link now, if there is one and the link has room.
     pub fn poll(&mut self, now: Time, dropped: impl FnMut(&Header)) -> Option<Packet> {
-        let control_first = !self.control.1.is_empty() && self.control.2.ready() <= now;
+        let control_first = self.control.has_urgent(now);
         let wait = self.pace.ready() - now;
         if !wait.is_zero()
             && (wait > self.frame_time || !(control_first || self.discipline.has_urgent(now)))
@@ -226,17 +219,14 @@ impl Scheduler {
             return None;
         }
         let packet = if control_first {
-            None
+            self.control.pop_urgent(now)
         } else {
             self.discipline.dequeue(now, &mut self.drops)
         };
         self.discard(dropped);
-        // Past its rate, the control class gets what nothing else wants.
-        let packet = packet.or_else(|| self.control.0.pop(&mut self.control.1))?;
+        // Past its rate, a control class gets what nothing else wants.
+        let packet = packet.or_else(|| self.control.pop_spare())?;
         let header = packet.header;
-        if control_first {
-            self.control.2.charge(now, header.wire);
-        }
         self.pace.charge(now, header.wire);
         self.leave(&packet);
         self.count(&header, header.class, |tally| {
@@ -258,7 +248,7 @@ impl Scheduler {
 
     /// When `poll` may next give a packet, with no new arrival. `None` if nothing waits.
     pub fn next_wake(&self, now: Time) -> Option<Time> {
-        let due = if self.control.1.is_empty() {
+        let due = if self.control.is_empty() {
             self.discipline.next_wake(now)?
         } else {
             now
@@ -287,7 +277,7 @@ impl Scheduler {
         &*self.discipline
     }
 
-    /// The counts of the discipline's queues, and then of the control class.
+    /// The counts of the discipline's queues, and then of the control classes together.
     pub fn tallies(&self) -> &[Tally] {
         &self.tallies
     }

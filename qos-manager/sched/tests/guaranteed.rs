@@ -10,7 +10,7 @@ use intserv::{
     Bytes, ErrorTerms, Flowspec, Policer, Rate, Rspec, Time, Tspec, delay_bound, pool_size,
 };
 use proptest::{collection::vec, option, prelude::*, test_runner::RngSeed};
-use qos_sched::{Header, Link, Pool, Pools, Scheduler, SessionId, ThreeQueue};
+use qos_sched::{Control, Header, Link, Pool, Pools, Scheduler, SessionId, ThreeQueue};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 const FRAMING: u32 = 14;
@@ -130,8 +130,8 @@ fn sources(
         )
     };
     let mut all = vec![
-        other(false, link.bandwidth),
-        other(true, link.bandwidth.scale(1, 50)),
+        other(None, link.bandwidth),
+        other(Some(Control::Rsvp), link.bandwidth.scale(1, 50)),
     ];
     for plan in plans {
         let (min_packet, max_packet) = plan.sizes;

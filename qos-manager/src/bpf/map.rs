@@ -1,123 +1,73 @@
-//! eBPF maps.
+//! An eBPF array in this process's memory, so that using it takes no system call.
 
-use std::{
-    io,
-    num::NonZeroUsize,
-    os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd},
-    ptr::NonNull,
-    slice,
-    sync::atomic::AtomicU64,
-};
+use std::{io, num::NonZeroUsize, ops::Deref, os::fd::AsFd, ptr::NonNull, slice};
 
+use aya::maps::Map;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
-use super::{call, open, pair};
+use super::{Error, Object};
 
-const CREATE: u32 = 0;
-const UPDATE: u32 = 2;
-const DELETE: u32 = 3;
+/// An element that a program may write while this process reads it.
+///
+/// # Safety
+/// The type must be `repr(C)`, and have only atomic integers in it.
+pub unsafe trait Shared: Sync {}
 
-fn create(kind: u32, key: usize, value: usize, entries: usize, flags: u32) -> io::Result<OwnedFd> {
-    // SAFETY: it is given no address.
-    unsafe {
-        open(
-            CREATE,
-            &[
-                pair(kind, key as u32),
-                pair(value as u32, entries as u32),
-                pair(flags, 0),
-            ],
-        )
-    }
+/// The elements of a map that was made with `BPF_F_MMAPABLE`. The mapping keeps the map.
+pub struct SharedArray<T> {
+    start: NonNull<T>,
+    len: usize,
 }
 
-/// Keys of `N` bytes, each with a number.
-pub struct HashTable<const N: usize>(OwnedFd);
-
-impl<const N: usize> HashTable<N> {
-    pub fn new(entries: usize) -> io::Result<Self> {
-        const HASH: u32 = 1;
-        const NO_PREALLOC: u32 = 1;
-        create(HASH, N, 4, entries, NO_PREALLOC).map(Self)
-    }
-
-    /// `None` removes the key.
-    pub fn set(&self, key: &[u8; N], value: Option<u32>) -> io::Result<()> {
-        let (command, value) = value.as_ref().map_or((DELETE, 0), |value| {
-            (UPDATE, std::ptr::from_ref(value) as u64)
-        });
-        // SAFETY: the key and the value outlive the call, and have the map's sizes.
-        unsafe {
-            call(
-                command,
-                &[
-                    pair(self.0.as_raw_fd() as u32, 0),
-                    key.as_ptr() as u64,
-                    value,
-                ],
-            )
-        }
-        .map(drop)
-    }
-}
-
-impl<const N: usize> AsFd for HashTable<N> {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
-    }
-}
-
-/// Rows of `N` words, which this process and a program both read and write.
-pub struct SharedArray<const N: usize> {
-    map: OwnedFd,
-    start: NonNull<[AtomicU64; N]>,
-    rows: usize,
-}
-
-// SAFETY: the rows are atomics, and the mapping belongs to no thread.
-unsafe impl<const N: usize> Send for SharedArray<N> {}
+// SAFETY: the elements are atomics, and the mapping belongs to no thread.
+unsafe impl<T: Shared> Send for SharedArray<T> {}
 // SAFETY: as above.
-unsafe impl<const N: usize> Sync for SharedArray<N> {}
+unsafe impl<T: Shared> Sync for SharedArray<T> {}
 
-impl<const N: usize> SharedArray<N> {
-    pub fn new(rows: usize) -> io::Result<Self> {
-        const ARRAY: u32 = 2;
-        const MMAPABLE: u32 = 1 << 10;
-        let map = create(ARRAY, 4, 8 * N, rows, MMAPABLE)?;
-        let len = NonZeroUsize::new(8 * N * rows).ok_or(io::ErrorKind::InvalidInput)?;
+impl<T: Shared> SharedArray<T> {
+    /// Maps the array `name`, which must have `len` elements of `T`'s size.
+    pub fn take(object: &mut Object, name: &'static str, len: usize) -> Result<Self, Error> {
+        // The kernel pads each element to 8 bytes.
+        const { assert!(size_of::<T>().is_multiple_of(8)) };
+        let Map::Array(map) = object.take_map(name)? else {
+            return Err(Error::Mismatch(name));
+        };
+        let info = map.info()?;
+        if info.value_size() as usize != size_of::<T>() || info.max_entries() as usize != len {
+            return Err(Error::Mismatch(name));
+        }
+        let size = NonZeroUsize::new(len * size_of::<T>()).ok_or(Error::Mismatch(name))?;
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: a new mapping of the map's own size overlaps nothing.
         let start = unsafe {
             mmap(
                 None,
-                len,
-                ProtFlags::PROT_READ | ProtFlags::PROT_WRITE,
+                size,
+                access,
                 MapFlags::MAP_SHARED,
-                &map,
+                map.fd().as_fd(),
                 0,
             )
-        }?;
+        };
         Ok(Self {
-            map,
-            start: start.cast(),
-            rows,
+            start: start.map_err(io::Error::from)?.cast(),
+            len,
         })
     }
+}
 
-    pub fn rows(&self) -> &[[AtomicU64; N]] {
+impl<T: Shared> Deref for SharedArray<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
         // SAFETY: they are mapped until `drop`, and any bits are a valid atomic.
-        unsafe { slice::from_raw_parts(self.start.as_ptr(), self.rows) }
+        unsafe { slice::from_raw_parts(self.start.as_ptr(), self.len) }
     }
 }
 
-impl<const N: usize> AsFd for SharedArray<N> {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.map.as_fd()
-    }
-}
-
-impl<const N: usize> Drop for SharedArray<N> {
+impl<T> Drop for SharedArray<T> {
     fn drop(&mut self) {
-        // SAFETY: no reference to a row outlives `self`.
-        let _ = unsafe { munmap(self.start.cast(), 8 * N * self.rows) };
+        // SAFETY: no reference to an element outlives `self`.
+        let _ = unsafe { munmap(self.start.cast(), self.len * size_of::<T>()) };
     }
 }

@@ -2,8 +2,10 @@
 
 mod frame;
 pub mod hook;
+mod inlet;
 mod intake;
 mod path;
+mod places;
 mod ports;
 
 use std::{
@@ -15,7 +17,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use hook::Hook;
-use intake::Intake;
+use inlet::Inlet;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use path::{Feedback, Path, State};
 use ports::{Output, Tap};
@@ -29,11 +31,6 @@ use qos_shape::sys::now;
 
 use super::{Engine, Report, Session, Slot};
 use crate::admission::{BUFFER_HEADERS, LinkModel};
-
-/// The rings of the two TAPs, and the most of the first that one session may fill.
-/// Stock kernels refuse a `txqueuelen` above 32,767.
-const RINGS: [u32; 2] = [32_767, 1024];
-const MAX_QUOTA: u64 = 8192;
 
 pub struct User {
     link: Link,
@@ -84,16 +81,7 @@ fn counters(tally: &Tally, more_drops: u64) -> Counters {
 
 impl User {
     pub fn start(link: &Link, model: &LinkModel) -> Result<Self> {
-        let no_bpf =
-            "the user engine needs eBPF: run as root, or grant CAP_BPF, or use the kernel engine";
-        let taps = [
-            Tap::open(link, 'r', RINGS[0], false)?,
-            Tap::open(link, 'b', RINGS[1], model.keeps_offload(model.bandwidth))?,
-        ];
-        let intake = Intake::new().context(no_bpf)?;
-        let program = intake
-            .program(model.header, [taps[0].index, taps[1].index])
-            .context(no_bpf)?;
+        let inlet = Inlet::open(link, model.header, model.keeps_offload(model.bandwidth))?;
         let (scheduler, filters) = scheduler(model)?;
         let state = State {
             scheduler,
@@ -105,7 +93,7 @@ impl User {
             refused: 0,
         };
         let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        let path = Arc::new(Path::new(state, intake, taps, Output::open(link)?, bell));
+        let path = Arc::new(Path::new(state, inlet, Output::open(link)?, bell));
         let theirs = path.clone();
         let thread = Some(
             thread::Builder::new()
@@ -120,7 +108,10 @@ impl User {
             sessions: HashMap::new(),
         };
         engine.resolve_trust()?;
-        engine.hook = Some(Hook::attach(link, program.as_fd())?);
+        let intake = &engine.path.inlet.intake;
+        // The thread may not have run yet.
+        intake.note_alive(now());
+        engine.hook = Some(Hook::attach(link, intake.program.as_fd())?);
         Ok(engine)
     }
 
@@ -141,7 +132,7 @@ impl User {
         for name in self.csfq().unwrap_or_default().trust {
             indexes.extend(Netlink::open()?.link(&name)?.map(|link| link.index));
         }
-        self.path.intake.set_trusted(&indexes);
+        self.path.inlet.intake.set_trusted(&indexes);
         Ok(())
     }
 
@@ -153,7 +144,7 @@ impl User {
     /// The packets that a full ring has cost, which the kernel counts on the TAP.
     fn ring_drops(&self) -> u64 {
         let drops = |tap: &Tap| Some(Netlink::open().ok()?.link(&tap.name).ok()??.send_drops);
-        self.path.taps.iter().filter_map(drops).sum()
+        self.path.inlet.taps().filter_map(drops).sum()
     }
 }
 
@@ -172,19 +163,23 @@ impl Engine for User {
                 page,
             },
             intake,
-        ) = (session, &self.path.intake);
+        ) = (session, &self.path.inlet.intake);
         let old = self.sessions.get(slot);
         let before = old.map_or(&[][..], |old| &old.flows);
         let new = || flows.iter().filter(|flow| !before.contains(flow));
-        if let Err(error) = new().try_for_each(|flow| intake.set_flow(flow, Some(*slot))) {
+        let places = places::needed(&grant.flowspec, grant.buffers);
+        let entered = new()
+            .try_for_each(|flow| intake.set_flow(flow, Some(*slot)))
+            .context("the table of flows is full")
+            .and_then(|()| self.path.inlet.book(*slot, places));
+        if entered.is_err() {
             new().for_each(|flow| drop(intake.set_flow(flow, None)));
-            return Err(error).context("the table of flows is full");
+            return entered;
         }
         let size = (grant.flowspec.tspec().max_packet + BUFFER_HEADERS) as usize;
         let resized = old
             .is_none_or(|old| (old.grant.buffers, old.grant.pool) != (grant.buffers, grant.pool));
         let pool = resized.then(|| Pool::new(grant.buffers as usize, size));
-        intake.set_quota(*slot, grant.buffers.clamp(64, MAX_QUOTA));
 
         let mut guard = self.path.lock();
         let state = &mut *guard;
@@ -220,14 +215,14 @@ impl Engine for User {
     }
 
     fn remove(&mut self, slot: Slot) {
-        let (Some(session), intake) = (self.sessions.remove(&slot), &self.path.intake) else {
+        let (Some(session), intake) = (self.sessions.remove(&slot), &self.path.inlet.intake) else {
             return;
         };
         session
             .flows
             .iter()
             .for_each(|flow| drop(intake.set_flow(flow, None)));
-        intake.set_quota(slot, 0);
+        self.path.inlet.release(slot);
         let mut state = self.path.lock();
         session
             .flows
@@ -248,7 +243,10 @@ impl Engine for User {
 
     /// The queues are built anew. What waited in the old ones is sent at once, so none is lost.
     fn retune(&mut self, model: &LinkModel) -> Result<()> {
-        self.path.taps[1].allow_super_packets(model.keeps_offload(model.bandwidth))?;
+        self.path
+            .inlet
+            .best_effort
+            .allow_super_packets(model.keeps_offload(model.bandwidth))?;
         let (new, filters) = scheduler(model)?;
         let mut guard = self.path.lock();
         let state = &mut *guard;
@@ -271,8 +269,6 @@ impl Engine for User {
     }
 
     fn tend(&mut self) -> Result<()> {
-        // After a stall the intake lets everything pass, and nothing else would wake the thread.
-        self.ring_bell();
         self.resolve_trust()?;
         ensure!(
             self.thread
@@ -291,11 +287,11 @@ impl Engine for User {
         let state = self.path.lock();
         let tally = state.scheduler.session(*state.slots.get(&slot)?).0.clone();
         drop(state);
-        Some(counters(&tally, self.path.intake.drops(slot)))
+        Some(counters(&tally, self.path.inlet.intake.drops(slot)))
     }
 
     fn report(&mut self) -> Report {
-        let intake_drops = self.path.intake.drops(intake::OWN) + self.ring_drops();
+        let intake_drops = self.path.inlet.intake.all_drops() + self.ring_drops();
         let state = self.path.lock();
         let names = state
             .scheduler

@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    iter,
     os::fd::AsFd,
     sync::{
         Arc, Mutex, MutexGuard, PoisonError,
@@ -16,19 +17,23 @@ use nix::{
     sys::{eventfd::EventFd, prctl},
 };
 use qos_sched::{
-    Header, Packet, Policy, Scheduler, SessionId, classify::Classifier, policy::Filters,
+    Control, Header, Packet, Policy, Scheduler, SessionId, classify::Classifier, policy::Filters,
 };
 use qos_shape::{Mapping, sys::now};
 
 use super::{
     frame,
-    intake::{self, Intake},
+    inlet::Inlet,
+    intake::{self, HEARTBEAT},
     ports::{Output, Tap},
 };
 use crate::{admission::LinkModel, engine::Slot};
 
-/// Packets that are read from each TAP before the link gets a turn.
-const READS: [usize; 2] = [256, 32];
+/// Packets that are read from a TAP before the link gets a turn: reserved ones, and best effort.
+const RESERVED_READS: usize = 256;
+const BEST_EFFORT_READS: usize = 32;
+/// Room for the largest GSO packet.
+const READ_BUFFER: usize = 1 << 17;
 /// The shortest sleep. On a fast link, packets then leave in batches.
 const NAP: Duration = Duration::from_micros(100);
 /// `Header::note` of a packet that is not IP; else it is where the IP header starts.
@@ -53,27 +58,27 @@ pub struct Path {
     state: Mutex<State>,
     /// Control calls that wait for the state. A busy thread would take the lock straight back.
     waiting: AtomicUsize,
-    pub intake: Intake,
-    /// For reserved and control packets, and for the rest.
-    pub taps: [Tap; 2],
+    pub inlet: Inlet,
     pub output: Output,
     pub bell: EventFd,
     pub stop: AtomicBool,
 }
 
+/// A TAP, as the thread sees it.
+struct Source<'a> {
+    tap: &'a Tap,
+    /// `None` for best effort.
+    ring: Option<usize>,
+    /// It has not been found empty since it woke the thread.
+    readable: bool,
+}
+
 impl Path {
-    pub fn new(
-        state: State,
-        intake: Intake,
-        taps: [Tap; 2],
-        output: Output,
-        bell: EventFd,
-    ) -> Self {
+    pub fn new(state: State, inlet: Inlet, output: Output, bell: EventFd) -> Self {
         Self {
             state: state.into(),
             waiting: 0.into(),
-            intake,
-            taps,
+            inlet,
             output,
             bell,
             stop: false.into(),
@@ -92,73 +97,99 @@ impl Path {
         let _ = prctl::set_timerslack(1000);
         // SAFETY: it takes no pointer. On Linux it applies to this thread.
         unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -10) };
-        let (mut buffer, mut batch) = (vec![0; 1 << 17], Vec::with_capacity(Scheduler::BATCH));
-        let mut readable = [true; 2];
+        let mut buffer = vec![0; READ_BUFFER];
+        let mut batch = Vec::with_capacity(Scheduler::BATCH);
+        let mut sources = Vec::new();
+        let mut fds = Vec::new();
+        let mut next_sweep = now();
         while !self.stop.load(Relaxed) {
-            self.intake.note_alive();
+            let time = now();
+            self.inlet.intake.note_alive(time);
+            // The sweep finds a new ring, and ends the round of one whose packets were counted by
+            // the intake and then lost, so that none of them woke us.
+            if time >= next_sweep || sources.len() != self.inlet.taps().count() {
+                next_sweep = time + 4 * HEARTBEAT;
+                self.list_sources(&mut sources, &mut fds);
+            }
+
             let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-            let wanted = readable;
-            for which in [0, 1].into_iter().filter(|&which| wanted[which]) {
-                let time = now();
-                let count = (0..READS[which])
-                    .map_while(|_| {
-                        self.taps[which]
-                            .read(&mut buffer)
-                            .map(|len| state.take_in(time, &mut buffer[..len]))
-                    })
-                    .count();
-                readable[which] = count == READS[which];
-                if which == 0 && !readable[0] {
-                    self.intake.note_emptied();
-                }
+            if !sources.iter().any(|source| source.readable) {
                 state.send_out(&self.output, &mut batch);
             }
-            if wanted == [false; 2] {
+            for source in sources.iter_mut().filter(|source| source.readable) {
+                self.read(source, &mut state, &mut buffer);
                 state.send_out(&self.output, &mut batch);
             }
             let time = now();
-            // Only a read finds the ring empty, and until then a session may have no quota to wake us with.
-            let due = if readable[0] {
-                Some(time)
-            } else {
-                state.scheduler.next_wake(time)
+            let wait = match state.scheduler.next_wake(time) {
+                // Only a read finds a ring empty, and until then a session may have no place in
+                // it to wake us with.
+                _ if sources.iter().any(|source| source.readable) => Duration::ZERO,
+                Some(due) if due <= time => Duration::ZERO,
+                Some(due) => (due - time).clamp(NAP, HEARTBEAT),
+                None => HEARTBEAT,
             };
-            let wait = due.map(|due| {
-                if due <= time {
-                    Duration::ZERO
-                } else {
-                    (due - time).max(NAP)
-                }
-            });
             drop(state);
             if self.waiting.load(Relaxed) > 0 {
                 std::thread::sleep(NAP / 4);
             }
-            let mut fds = [
-                self.taps[0].file.as_fd(),
-                self.taps[1].file.as_fd(),
-                self.bell.as_fd(),
-            ]
-            .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-            let _ = ppoll(&mut fds, wait.map(Into::into), None);
+
+            let _ = ppoll(&mut fds, Some(wait.into()), None);
             // A TAP that somebody has removed or taken down would wake us for ever.
-            if fds.iter().any(|fd| {
-                fd.revents()
-                    .is_some_and(|events| events.contains(PollFlags::POLLERR))
-            }) {
+            let has_failed = |fd: &PollFd| {
+                (fd.revents()).is_some_and(|events| events.contains(PollFlags::POLLERR))
+            };
+            if fds.iter().any(has_failed) {
                 return;
             }
-            readable = [0, 1].map(|which| readable[which] || fds[which].any() == Some(true));
-            if fds[2].any() == Some(true) {
+            let mut woken = fds.iter().map(|fd| fd.any() == Some(true));
+            if woken.next() == Some(true) {
                 let _ = self.bell.read();
             }
+            for (source, woken) in sources.iter_mut().zip(woken) {
+                source.readable |= woken;
+            }
+        }
+    }
+
+    /// Lists each TAP as readable. `fds` gets the bell's descriptor, and then theirs.
+    fn list_sources<'a>(&'a self, sources: &mut Vec<Source<'a>>, fds: &mut Vec<PollFd<'a>>) {
+        let source = |ring, tap| Source {
+            tap,
+            ring,
+            readable: true,
+        };
+        let rings = self.inlet.rings().enumerate();
+        sources.clear();
+        sources.extend(rings.map(|(ring, tap)| source(Some(ring), tap)));
+        sources.push(source(None, &self.inlet.best_effort));
+
+        let taps = sources.iter().map(|source| source.tap.file.as_fd());
+        let all = iter::once(self.bell.as_fd()).chain(taps);
+        fds.clear();
+        fds.extend(all.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
+    }
+
+    /// Takes in one turn's packets.
+    fn read(&self, source: &mut Source, state: &mut State, buffer: &mut [u8]) {
+        let time = now();
+        let turn = source.ring.map_or(BEST_EFFORT_READS, |_| RESERVED_READS);
+        for _ in 0..turn {
+            let Some(len) = source.tap.read(buffer) else {
+                source.readable = false;
+                if let Some(ring) = source.ring {
+                    self.inlet.intake.note_emptied(ring);
+                }
+                return;
+            };
+            state.take_in(time, &mut buffer[..len]);
         }
     }
 
     /// Sends at once all that is still in the TAPs and in the queues.
     pub fn flush(&self) {
-        let (mut state, mut buffer) = (self.lock(), vec![0; 1 << 17]);
-        for tap in &self.taps {
+        let (mut state, mut buffer) = (self.lock(), vec![0; READ_BUFFER]);
+        for tap in self.inlet.taps() {
             while let Some(len) = tap.read(&mut buffer) {
                 state.take_in(now(), &mut buffer[..len]);
             }
@@ -185,8 +216,10 @@ impl State {
             start.unwrap_or(frame::VIRTIO + self.model.header as usize),
             parsed.as_ref(),
         );
+        let control = (Control::ALL.into_iter()).find(|&kind| intake::control_slot(kind) == slot);
         let session = match slot {
-            intake::BEST_EFFORT | intake::TRUSTED | intake::CONTROL => None,
+            _ if control.is_some() => None,
+            intake::BEST_EFFORT | intake::TRUSTED => None,
             intake::UNSURE => parsed.and_then(|parsed| self.classifier.find(&parsed.key)),
             slot => self.slots.get(&slot).copied(),
         };
@@ -200,8 +233,7 @@ impl State {
             label: start
                 .filter(|_| parsed.is_some())
                 .and_then(|start| frame::label(&bytes[start..])),
-            control: slot == intake::CONTROL
-                || parsed.is_some_and(|parsed| parsed.control && session.is_none()),
+            control,
             tcp: parsed.is_some_and(|parsed| parsed.key.protocol == Protocol::TCP.0),
             markable: parsed.is_some_and(|parsed| parsed.tos & 3 != 0),
             note: start
@@ -228,7 +260,7 @@ impl State {
             if note != NOT_IP && matches!(self.model.policy, Some(Policy::Csfq(_))) {
                 frame::set_label(
                     &mut packet.bytes_mut()[note as usize..],
-                    label.filter(|_| !control),
+                    label.filter(|_| control.is_none()),
                 );
             }
             let dscp = self.model.dscp.get(usize::from(class)).copied().flatten();

@@ -34,7 +34,7 @@ pub struct Tap {
 
 impl Tap {
     /// Its ring holds `packets`. Without `super_packets`, the kernel splits them for us.
-    pub fn open(link: &Link, role: char, packets: u32, super_packets: bool) -> Result<Self> {
+    pub fn open(link: &Link, role: &str, packets: u32, super_packets: bool) -> Result<Self> {
         let mut options = File::options();
         let file = options
             .read(true)
