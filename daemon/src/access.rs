@@ -1,9 +1,9 @@
 //! Which ordinary users may reserve, and how much.
 
-use std::{collections::BTreeSet, ffi::CString};
+use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed};
 
 use intserv::{Bytes, Rate};
-use nix::unistd::{Gid, Group, Uid, User, getgrouplist};
+use nix::unistd::{Group, User};
 use qos_proto::{Refusal, v1::refusal::Cause};
 use serde::{Deserialize, Serialize};
 use tonic::Status;
@@ -74,31 +74,38 @@ impl Access {
         })
     }
 
-    /// Fails with `PERMISSION_DENIED` unless `caller` may reserve.
+    /// Fails with `PERMISSION_DENIED` unless `caller` may reserve. It never blocks: the server
+    /// has looked up the caller's groups before it passes a request on.
     pub fn permit(&self, caller: &Caller) -> Result<(), Status> {
-        if caller.privileged || self.users.contains(&caller.uid) || self.in_group(caller) {
+        let is_listed = |gid| self.groups.contains(&gid);
+        let is_member = caller.user.groups.any(is_listed);
+        if caller.privileged
+            || self.users.contains(&caller.uid)
+            || is_listed(caller.gid)
+            || is_member == Some(true)
+        {
+            caller.user.permitted.store(true, Relaxed);
             return Ok(());
         }
+        let cause = match is_member {
+            None if !self.groups.is_empty() => ", since the user database does not answer",
+            _ => "",
+        };
         Err(Status::permission_denied(format!(
-            "user {} may not reserve: run as root, or add the user to `users` or `groups` \
+            "user {} may not reserve{cause}: run as root, or add the user to `users` or `groups` \
              under [access] in the daemon's config",
             caller.uid
         )))
     }
 
+    /// The table that it was made from, with the limits for each ordinary user.
+    pub fn config(&self) -> &AccessConfig {
+        &self.config
+    }
+
     /// The bandwidth that one ordinary user may hold.
     pub fn max_rate(&self) -> Rate {
         self.config.max_rate
-    }
-
-    fn in_group(&self, caller: &Caller) -> bool {
-        let memberships = || {
-            let user = User::from_uid(Uid::from_raw(caller.uid)).ok()??;
-            getgrouplist(&CString::new(user.name).ok()?, user.gid).ok()
-        };
-        let allowed = |gid: Gid| self.groups.contains(&gid.as_raw());
-        !self.groups.is_empty()
-            && (allowed(caller.gid.into()) || memberships().into_iter().flatten().any(allowed))
     }
 
     /// Refuses an ordinary user one more reservation, `asked`, that would take it past its quota.

@@ -1,17 +1,17 @@
 //! A gRPC server on a Unix socket, with health, reflection and limits on its clients.
 
-use std::{convert::Infallible, num::NonZeroU32, sync::Arc, time::Duration};
+mod authority;
+mod limits;
+mod transport;
 
-use governor::{Quota, RateLimiter};
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
 use tokio::net::UnixListener;
-use tokio_stream::{StreamExt, wrappers::UnixListenerStream};
-use tonic::{
-    Request, Status,
-    service::{InterceptorLayer, Routes},
-    transport::Server,
-};
+use tokio_stream::{StreamExt, wrappers::UnboundedReceiverStream};
+use tonic::{Status, service::Routes, transport::Server};
+use transport::{OnClose, Transport};
 
-use crate::{Caller, Gate};
+use crate::{Caller, Listener};
 
 /// The largest request, in bytes. Set it on each service with `max_decoding_message_size`.
 pub const MAX_REQUEST: usize = 32 * 1024;
@@ -19,8 +19,8 @@ pub const MAX_REQUEST: usize = 32 * 1024;
 const MAX_CALLS: u32 = 32;
 /// Unread request bytes that one connection may have sent.
 const WINDOW: u32 = 64 * 1024;
-/// Calls a second, for one ordinary user.
-const CALL_RATE: NonZeroU32 = NonZeroU32::new(200).unwrap();
+/// Streams that we reset for a client's errors before we hang up. Each reset waits in memory.
+const MAX_RESETS: usize = 1024;
 /// The time that a client has to finish sending a request.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -30,28 +30,10 @@ pub async fn serve(
     routes: Routes,
     on_close: impl Fn(&Caller) + Send + Sync + 'static,
 ) -> anyhow::Result<()> {
-    let gate = Gate::new(on_close);
-    let incoming = UnixListenerStream::new(listener)
-        .then(|accepted| async {
-            if let Err(error) = &accepted {
-                // Out of descriptors, most likely: trying again at once would spin.
-                tracing::warn!(%error, "cannot accept a client");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-            accepted.ok()
-        })
-        .filter_map(move |stream| gate.admit(stream?).map(Ok::<_, Infallible>));
-
-    let limiter = Arc::new(RateLimiter::hashmap(Quota::per_second(CALL_RATE)));
-    let limit = move |request: Request<()>| {
-        let caller = Caller::of(&request)?;
-        if caller.privileged || limiter.check_key(&caller.uid).is_ok() {
-            return Ok(request);
-        }
-        Err(Status::unavailable(format!(
-            "too many calls: the limit is {CALL_RATE} a second for each user"
-        )))
-    };
+    let on_close: OnClose = Arc::new(on_close);
+    let incoming = UnboundedReceiverStream::new(Listener::new(listener)?.admitted)
+        .filter_map(move |connection| Transport::new(connection, on_close.clone()).ok())
+        .map(Ok::<_, Infallible>);
 
     let reflection = || {
         tonic_reflection::server::Builder::configure()
@@ -71,13 +53,17 @@ pub async fn serve(
                 .build_v1alpha()?
                 .max_decoding_message_size(MAX_REQUEST),
         );
+    let routes = routes.prepare();
+    let service = tower::service_fn(move |request| {
+        let call = limits::call(routes.clone(), request);
+        async { Ok::<_, Infallible>(call.await.unwrap_or_else(Status::into_http)) }
+    });
     Server::builder()
         .max_concurrent_streams(MAX_CALLS)
+        .http2_max_local_error_reset_streams(Some(MAX_RESETS))
         .initial_connection_window_size(WINDOW)
         .timeout(CALL_TIMEOUT)
-        .layer(InterceptorLayer::new(limit))
-        .add_routes(routes)
-        .serve_with_incoming(incoming)
+        .serve_with_incoming(service, incoming)
         .await?;
     Ok(())
 }

@@ -2,24 +2,31 @@
 //! may use it, and the metrics endpoint.
 
 mod access;
+mod caller;
 mod changes;
 pub mod config;
-mod connection;
 mod events;
+mod gate;
 mod grpc;
 mod instance;
+mod linger;
+mod listener;
 mod log;
 pub mod metrics;
 mod port_owners;
 mod process;
 mod ready;
+mod user;
 
 pub use access::{Access, AccessConfig, check_name};
+pub use caller::Caller;
 pub use changes::Changes;
-pub use connection::{Caller, Connection, Gate};
 pub use events::{EventStream, Subscribers};
+pub use gate::{Admitted, Gate};
 pub use grpc::{MAX_REQUEST, serve};
 pub use instance::Instance;
+pub use linger::without_lingering;
+pub use listener::{Connection, Listener};
 pub use log::LogArgs;
 pub use port_owners::PortOwners;
 pub use process::{Signal, Signals, notify_ready, require_capability, run};

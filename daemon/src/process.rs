@@ -16,10 +16,13 @@ pub fn run(name: &str, daemon: impl Future<Output = anyhow::Result<()>>) -> Exit
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build();
-    match runtime
-        .map_err(Into::into)
-        .and_then(|runtime| runtime.block_on(daemon))
-    {
+    let outcome = runtime.map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(daemon);
+        // Dropping it would wait for look-ups, which may never end.
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("{name}: {error:#}");

@@ -174,13 +174,55 @@ impl<S: AsFd> Channel<S> {
         &self,
         serve: impl FnOnce(Request, Option<OwnedFd>) -> Result<Option<OwnedFd>, String>,
     ) -> io::Result<()> {
+        self.wait_for_request();
+        let (request, fd) = self.take_request()?;
+        self.answer(request.and_then(|request| serve(request, fd)))
+    }
+
+    /// Waits for a request, for as long as a client may take to send it.
+    pub fn wait_for_request(&self) {
+        self.wait(TIMEOUT);
+    }
+
+    /// Takes the request that has come, or why it is none. The kernel closes any descriptors but
+    /// the first in this call, and their sender can make that block.
+    pub fn take_request(&self) -> io::Result<(Result<Request, String>, Option<OwnedFd>)> {
         let mut bytes = [0; REQUEST];
-        let (bytes, fd) = self.receive(&mut bytes, TIMEOUT)?;
-        let request =
-            Request::decode(bytes).ok_or_else(|| "the request is not understood".to_owned());
-        match request.and_then(|request| serve(request, fd)) {
+        let (bytes, fd) = self.receive(&mut bytes, Duration::ZERO)?;
+        let request = Request::decode(bytes).ok_or_else(|| "the request is not understood".into());
+        Ok((request, fd))
+    }
+
+    /// Answers a request.
+    pub fn answer(&self, outcome: Result<Option<OwnedFd>, String>) -> io::Result<()> {
+        match outcome {
             Ok(fd) => self.send(&[0], fd.as_ref().map(AsFd::as_fd)),
             Err(why) => self.send(&[&[1], why.as_bytes()].concat(), None),
+        }
+    }
+
+    /// Whether the other end has yet to read, or to discard, something that was sent.
+    pub fn is_unread(&self) -> bool {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: the request writes one `int`.
+        let status = unsafe { libc::ioctl(self.0.as_fd().as_raw_fd(), libc::TIOCOUTQ, &mut bytes) };
+        status == 0 && bytes > 0
+    }
+
+    fn wait(&self, timeout: Duration) {
+        let mut wanted = libc::pollfd {
+            fd: self.0.as_fd().as_raw_fd(),
+            events: libc::POLLIN,
+            revents: 0,
+        };
+        let deadline = crate::sys::now() + timeout;
+        loop {
+            let millis = (deadline - crate::sys::now()).as_millis() as i32;
+            // SAFETY: it is given one `pollfd`.
+            let status = unsafe { libc::poll(&mut wanted, 1, millis) };
+            if status >= 0 || crate::sys::errno() != libc::EINTR {
+                return;
+            }
         }
     }
 
@@ -215,23 +257,11 @@ impl<S: AsFd> Channel<S> {
         buffer: &'a mut [u8],
         timeout: Duration,
     ) -> io::Result<(&'a [u8], Option<OwnedFd>)> {
+        self.wait(timeout);
         let socket = self.0.as_fd().as_raw_fd();
         // SAFETY: the message points to locals and to `buffer`, with their true sizes; a
         // descriptor that comes has no other owner.
         unsafe {
-            let mut wanted = libc::pollfd {
-                fd: socket,
-                events: libc::POLLIN,
-                revents: 0,
-            };
-            let deadline = crate::sys::now() + timeout;
-            while libc::poll(
-                &mut wanted,
-                1,
-                (deadline - crate::sys::now()).as_millis() as i32,
-            ) < 0
-                && crate::sys::errno() == libc::EINTR
-            {}
             let mut part = libc::iovec {
                 iov_base: buffer.as_mut_ptr().cast(),
                 iov_len: buffer.len(),
