@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use bytes::Buf;
 use intserv::{Bytes, ErrorTerms, Rate, Service};
 use thin_vec::ThinVec;
 
 use crate::{
     Fault,
-    reader::Reader,
     spec::{self, CONTROLLED_LOAD, GENERAL, GUARANTEED, fragments, item, items},
 };
 
@@ -139,8 +139,8 @@ impl Adspec {
                     continue;
                 }
             }
-            for parameter in items(fragment.body)? {
-                let value = Reader(parameter.body).u32();
+            for mut parameter in items(fragment.body)? {
+                let value = parameter.body.try_get_u32().ok();
                 match parameter.number {
                     HOPS if fragment.number == GENERAL => adspec.hops = value?,
                     BANDWIDTH => adspec.limit_bandwidth(

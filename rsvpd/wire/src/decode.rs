@@ -2,14 +2,15 @@
 
 use std::{net::IpAddr, time::Duration};
 
+use bytes::Buf;
 use intserv::{Flowspec, Protocol, Tspec};
 
 use crate::{
     Ack, Adspec, Body, Challenge, DecodeError, Descriptor, ErrorSpec, Fault, Frame, Hop, Kind,
     Message, MessageId, Object, Rejection, Sender, Session, Style,
     encode::printable,
+    fields::{address, list},
     frame::{Raw, class},
-    reader::Reader,
     spec::{decode_flowspec, decode_tspec},
 };
 
@@ -36,27 +37,27 @@ struct Parts {
     opaque: Vec<Object>,
 }
 
-fn hop(reader: &mut Reader, v6: bool) -> Option<Hop> {
+fn hop(buf: &mut &[u8], v6: bool) -> Option<Hop> {
     Some(Hop {
-        address: reader.address(v6)?,
-        interface: reader.u32()?,
+        address: address(buf, v6)?,
+        interface: buf.try_get_u32().ok()?,
     })
 }
 
 /// C-Type 3 has a flow label in place of the port, and is not read.
-fn sender(reader: &mut Reader, v6: bool) -> Option<Sender> {
+fn sender(buf: &mut &[u8], v6: bool) -> Option<Sender> {
     Some(Sender {
-        address: reader.address(v6)?,
-        port: reader.u32()? as u16,
+        address: address(buf, v6)?,
+        port: buf.try_get_u32().ok()? as u16,
     })
 }
 
-fn flags_and_id(reader: &mut Reader) -> Option<(MessageId, bool)> {
-    let first = reader.u32()?;
+fn flags_and_id(buf: &mut &[u8]) -> Option<(MessageId, bool)> {
+    let first = buf.try_get_u32().ok()?;
     Some((
         MessageId {
             epoch: first & 0x00ff_ffff,
-            number: reader.u32()?,
+            number: buf.try_get_u32().ok()?,
         },
         first >> 24 & 1 == 1,
     ))
@@ -102,10 +103,8 @@ impl Parts {
             | (class::SENDER_TEMPLATE | class::RESV_CONFIRM | class::MESSAGE_ID_ACK, 1 | 2)
             | (class::TIME_VALUES | class::MESSAGE_ID | class::CHALLENGE, 1)
             | (class::MESSAGE_ID_LIST, 1..=5) => {
-                let mut reader = Reader(raw.body);
-                return Ok(self
-                    .read_fields(raw, &mut reader)
-                    .filter(|()| reader.0.is_empty()));
+                let mut buf = raw.body;
+                return Ok(self.read_fields(raw, &mut buf).filter(|()| buf.is_empty()));
             }
             (1 | 3..=15 | 23..=25 | class::CHALLENGE, ctype) => {
                 return Err(Fault::unknown_ctype(raw.class, ctype));
@@ -122,60 +121,69 @@ impl Parts {
         });
     }
 
-    fn read_fields(&mut self, raw: Raw, reader: &mut Reader) -> Option<()> {
+    fn read_fields(&mut self, raw: Raw, buf: &mut &[u8]) -> Option<()> {
         let v6 = raw.ctype == 2;
         match raw.class {
             class::SESSION => {
-                let (address, [protocol, _flags]) = (reader.address(v6)?, reader.array()?);
+                let address = address(buf, v6)?;
+                let protocol = buf.try_get_u8().ok()?;
+                let _flags = buf.try_get_u8().ok()?;
                 self.session = Some(Session {
                     protocol: Protocol(protocol),
                     address,
-                    port: reader.u16()?,
+                    port: buf.try_get_u16().ok()?,
                 });
             }
-            class::HOP => self.hop = Some(hop(reader, v6)?),
-            class::TIME_VALUES => self.refresh = Some(Duration::from_millis(reader.u32()?.into())),
+            class::HOP => self.hop = Some(hop(buf, v6)?),
+            class::TIME_VALUES => {
+                self.refresh = Some(Duration::from_millis(buf.try_get_u32().ok()?.into()))
+            }
             class::ERROR_SPEC => {
-                let (node, flags) = (reader.address(v6)?, reader.u8()?);
-                let error = ErrorSpec::new(node, Fault::new(reader.u8()?, reader.u16()?));
+                let node = address(buf, v6)?;
+                let flags = buf.try_get_u8().ok()?;
+                let error = ErrorSpec::new(
+                    node,
+                    Fault::new(buf.try_get_u8().ok()?, buf.try_get_u16().ok()?),
+                );
                 self.error = Some(ErrorSpec {
                     in_place: flags & 1 == 1,
                     ..error
                 });
             }
             class::SCOPE => {
-                self.scope = Some(reader.all(|r| r.address(v6))?).filter(|s| !s.is_empty())
+                self.scope = Some(list(buf, |buf| address(buf, v6))?).filter(|s| !s.is_empty())
             }
             class::FILTER_SPEC => {
                 if self.flows.is_empty() {
                     self.begin(None);
                 }
-                self.flows.last_mut()?.senders.push(sender(reader, v6)?);
+                self.flows.last_mut()?.senders.push(sender(buf, v6)?);
             }
-            class::SENDER_TEMPLATE => self.sender = Some(sender(reader, v6)?),
-            class::RESV_CONFIRM => self.confirm = Some(reader.address(v6)?),
-            class::MESSAGE_ID => self.id = Some(flags_and_id(reader)?),
+            class::SENDER_TEMPLATE => self.sender = Some(sender(buf, v6)?),
+            class::RESV_CONFIRM => self.confirm = Some(address(buf, v6)?),
+            class::MESSAGE_ID => self.id = Some(flags_and_id(buf)?),
             class::MESSAGE_ID_ACK => {
                 let answer = if raw.ctype == 1 {
                     Ack::Received
                 } else {
                     Ack::Unknown
                 };
-                self.acks.push(answer(flags_and_id(reader)?.0));
+                self.acks.push(answer(flags_and_id(buf)?.0));
             }
             class::MESSAGE_ID_LIST => {
                 // After each number, the lists for multicast have a source, or a source and a group.
                 let addresses = *[0, 4, 16, 8, 32].get(usize::from(raw.ctype) - 1)?;
-                let epoch = reader.u32()? & 0x00ff_ffff;
-                self.list.extend(reader.all(|reader| {
-                    let number = reader.u32()?;
-                    reader.take(addresses).map(|_| MessageId { epoch, number })
+                let epoch = buf.try_get_u32().ok()? & 0x00ff_ffff;
+                self.list.extend(list(buf, |buf| {
+                    let number = buf.try_get_u32().ok()?;
+                    buf.split_off(..addresses)
+                        .map(|_| MessageId { epoch, number })
                 })?);
             }
             _ => {
                 self.challenge = Some(Challenge {
-                    key: reader.u64()? & 0xffff_ffff_ffff,
-                    cookie: reader.u64()?,
+                    key: buf.try_get_u64().ok()? & 0xffff_ffff_ffff,
+                    cookie: buf.try_get_u64().ok()?,
                 })
             }
         }
@@ -319,10 +327,10 @@ impl Frame<'_> {
     /// The RSVP_HOP, which names the sending node even when the rest is not understood.
     pub fn hop(&self) -> Option<Hop> {
         // C-Types 3 and 4, of RSVP-TE, start as 1 and 2 do.
-        let raw = self
+        let mut raw = self
             .find(class::HOP)
             .filter(|raw| (1..=4).contains(&raw.ctype))?;
-        hop(&mut Reader(raw.body), raw.ctype % 2 == 0)
+        hop(&mut raw.body, raw.ctype % 2 == 0)
     }
 
     /// Reads the objects.

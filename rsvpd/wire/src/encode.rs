@@ -7,8 +7,8 @@ use intserv::Tspec;
 use crate::{
     Ack, Body, Challenge, Descriptor, ErrorSpec, Fault, Hop, Message, MessageId, Object, Sender,
     Session, Style,
+    fields::{octets, words},
     frame::{checksum, class},
-    reader::{octets, words},
     spec::{encode_flowspec, encode_tspec},
 };
 

@@ -1,6 +1,8 @@
 //! The common header and the list of objects, checked but not yet understood.
 
-use crate::{DecodeError, reader::Reader};
+use bytes::Buf;
+
+use crate::{DecodeError, fields::list};
 
 pub(crate) const HEADER: usize = 8;
 
@@ -150,21 +152,22 @@ impl<'a> Frame<'a> {
             return Err(DecodeError::Malformed("its checksum is wrong"));
         }
         let kind = Kind::from_number(kind).ok_or(DecodeError::UnknownType(kind))?;
-        let mut reader = Reader(if kind == Kind::Bundle {
+        let mut buf = if kind == Kind::Bundle {
             &[]
         } else {
             &bytes[HEADER..]
-        });
-        let objects = reader.all(|reader| {
-            let len = usize::from(reader.u16()?)
+        };
+        let objects = list(&mut buf, |buf| {
+            let len = usize::from(buf.try_get_u16().ok()?)
                 .checked_sub(4)
                 .filter(|len| len % 4 == 0)?;
-            let [class, ctype] = reader.array()?;
-            let offset = bytes.len() - reader.0.len();
+            let class = buf.try_get_u8().ok()?;
+            let ctype = buf.try_get_u8().ok()?;
+            let offset = bytes.len() - buf.len();
             Some(Raw {
                 class,
                 ctype,
-                body: reader.take(len)?,
+                body: buf.split_off(..len)?,
                 offset,
             })
         });

@@ -1,12 +1,12 @@
 //! The INTEGRITY object (RFC 2747).
 
+use bytes::Buf;
 use hmac::{Hmac, KeyInit, Mac};
 
 use crate::{
     Frame, Message, Object,
     encode::seal,
     frame::{HEADER, class},
-    reader::Reader,
 };
 
 /// The flags, the key and the sequence number, which come before the digest.
@@ -80,16 +80,15 @@ impl Message {
 impl Frame<'_> {
     /// Its INTEGRITY object, not yet verified.
     pub fn integrity(&self) -> Option<Integrity> {
-        let mut reader = Reader(
-            self.find(class::INTEGRITY)
-                .filter(|raw| raw.ctype == 1)?
-                .body,
-        );
-        let first = reader.u64()?;
+        let mut buf = self
+            .find(class::INTEGRITY)
+            .filter(|raw| raw.ctype == 1)?
+            .body;
+        let first = buf.try_get_u64().ok()?;
         Some(Integrity {
             handshake: first >> 56 & 0x81 != 0,
             key: first & 0xffff_ffff_ffff,
-            sequence: reader.u64()?,
+            sequence: buf.try_get_u64().ok()?,
         })
     }
 

@@ -5,10 +5,10 @@ mod adspec;
 mod decode;
 mod encode;
 mod error;
+mod fields;
 mod frame;
 mod integrity;
 mod message;
-mod reader;
 mod spec;
 
 pub use adspec::{Adspec, GuaranteedTerms};

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use bytes::Buf;
 use intserv::{Bytes, Flowspec, Rate, Rspec, Tspec};
 
 use crate::{
     Fault,
-    reader::{Reader, words},
+    fields::{list, words},
 };
 
 pub(crate) const GENERAL: u8 = 1;
@@ -22,14 +23,15 @@ pub(crate) struct Item<'a> {
     pub body: &'a [u8],
 }
 
-pub(crate) fn items(bytes: &[u8]) -> Option<Vec<Item<'_>>> {
-    Reader(bytes).all(|reader| {
-        let [number, flags] = reader.array()?;
-        let len = usize::from(reader.u16()?) * 4;
+pub(crate) fn items(mut bytes: &[u8]) -> Option<Vec<Item<'_>>> {
+    list(&mut bytes, |buf| {
+        let number = buf.try_get_u8().ok()?;
+        let flags = buf.try_get_u8().ok()?;
+        let len = usize::from(buf.try_get_u16().ok()?) * 4;
         Some(Item {
             number,
             flags,
-            body: reader.take(len)?,
+            body: buf.split_off(..len)?,
         })
     })
 }
@@ -95,21 +97,21 @@ fn bucket(tspec: &Tspec) -> Vec<u8> {
     )
 }
 
-fn parameter<'a>(parameters: &[Item<'a>], number: u8) -> Option<Reader<'a>> {
+fn parameter<'a>(parameters: &[Item<'a>], number: u8) -> Option<&'a [u8]> {
     parameters
         .iter()
         .find(|item| item.number == number)
-        .map(|item| Reader(item.body))
+        .map(|item| item.body)
 }
 
 fn read_bucket(parameters: &[Item]) -> Option<Tspec> {
-    let mut reader = parameter(parameters, TOKEN_BUCKET)?;
+    let mut buf = parameter(parameters, TOKEN_BUCKET)?;
     Some(Tspec {
-        rate: rate(reader.u32()?)?,
-        burst: Bytes::new((amount(reader.u32()?)?.ceil() as u64).min(1 << 62)),
-        peak: Some(rate(reader.u32()?)?).filter(|&peak| peak <= Rate::MAX),
-        min_packet: reader.u32()?,
-        max_packet: reader.u32()?,
+        rate: rate(buf.try_get_u32().ok()?)?,
+        burst: Bytes::new((amount(buf.try_get_u32().ok()?)?.ceil() as u64).min(1 << 62)),
+        peak: Some(rate(buf.try_get_u32().ok()?)?).filter(|&peak| peak <= Rate::MAX),
+        min_packet: buf.try_get_u32().ok()?,
+        max_packet: buf.try_get_u32().ok()?,
     })
 }
 
@@ -146,10 +148,10 @@ pub(crate) fn decode_flowspec(object: &[u8]) -> Result<Flowspec, Fault> {
         if fragment.number == CONTROLLED_LOAD {
             return Some(Flowspec::ControlledLoad(tspec));
         }
-        let mut reader = parameter(&parameters, RSPEC)?;
+        let mut buf = parameter(&parameters, RSPEC)?;
         let (rate, slack) = (
-            rate(reader.u32()?)?,
-            Duration::from_micros(reader.u32()?.into()),
+            rate(buf.try_get_u32().ok()?)?,
+            Duration::from_micros(buf.try_get_u32().ok()?.into()),
         );
         Some(Flowspec::Guaranteed(tspec, Rspec { rate, slack }))
     };

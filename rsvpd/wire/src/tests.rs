@@ -122,6 +122,24 @@ proptest! {
     }
 
     #[test]
+    fn short_input_is_an_error_and_never_a_panic(message in message()) {
+        let bytes = message.encode().unwrap();
+        let whole = Frame::unpack(&bytes).unwrap().remove(0);
+        for (index, object) in whole.objects.iter().enumerate() {
+            for len in 0..object.body.len() {
+                let mut frame = Frame::unpack(&bytes).unwrap().remove(0);
+                frame.objects[index].body = &object.body[..len];
+                let is_needed = [frame::class::SESSION, frame::class::HOP].contains(&object.class);
+                prop_assert!(frame.decode().is_err() || !is_needed);
+                prop_assert_eq!(frame.hop().is_some(), whole.hop().is_some() && object.class != frame::class::HOP);
+            }
+        }
+        for len in 0..bytes.len() {
+            prop_assert!(Frame::unpack(&bytes[..len]).is_err());
+        }
+    }
+
+    #[test]
     fn rounding_never_lowers_a_rate_and_happens_once(bps in 1000..Rate::MAX.bps()) {
         let sent = as_sent(Flowspec::guaranteed(Rate::from_bps(bps)));
         prop_assert!((bps..=bps + bps / 8_000_000).contains(&sent.rate().bps()));
