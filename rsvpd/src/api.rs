@@ -1,5 +1,6 @@
 //! The calls of the application interface, and who may make them.
 
+mod ownership;
 mod status;
 
 use std::{
@@ -7,10 +8,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use intserv::{Bytes, Endpoint, Flow, Rate, Service, Time};
+use intserv::{Endpoint, Flow, Service, Time};
+pub use ownership::LocalPort;
+use ownership::{Claims, require_port};
 use qos_daemon::{Access, Caller, PortOwners};
 use qos_proto::{Refusal, v1, v1::refusal::Cause};
-use rsvp_engine::{Accept, ClientId, Host, Interest, Node, Offer, Wish};
+use rsvp_engine::{Accept, ClientId, Host, Interest, Node, Offer, OverQuota, Usage, Wish};
 use rsvp_wire::{Sender, Session};
 use socket2::Socket;
 use tonic::Status;
@@ -26,17 +29,20 @@ struct Opened {
     /// `None` for a privileged caller.
     user: Option<u32>,
     interest: Interest,
-    /// What counts toward its user's quota.
-    rate: Rate,
+    claims: Claims,
+    /// Why it was torn down, if it was.
+    revoked: Option<String>,
     _membership: Option<Socket>,
 }
 
 pub struct Rsvp {
     pub node: Node<Linux>,
-    pub access: Access,
+    access: Access,
     origin: Instant,
     opened: HashMap<ClientId, Opened>,
     by_connection: HashMap<u64, BTreeSet<ClientId>>,
+    /// The sessions of each ordinary user.
+    by_user: HashMap<u32, BTreeSet<ClientId>>,
     /// Where each connection's listing has got to.
     cursors: HashMap<u64, Session>,
 }
@@ -49,6 +55,7 @@ impl Rsvp {
             origin: Instant::now(),
             opened: HashMap::new(),
             by_connection: HashMap::new(),
+            by_user: HashMap::new(),
             cursors: HashMap::new(),
         }
     }
@@ -57,28 +64,41 @@ impl Rsvp {
         Time::ZERO + self.origin.elapsed()
     }
 
-    pub fn open(&mut self, caller: &Caller, request: v1::OpenRequest) -> Result<ClientId, Status> {
+    pub fn set_access(&mut self, access: Access) {
+        self.node.set_quota(Usage {
+            rate: access.config().max_rate,
+            memory: access.config().max_memory,
+        });
+        self.access = access;
+    }
+
+    /// Whether `to` names this host alone.
+    fn is_local(&self, to: Endpoint) -> bool {
+        let own = &self.node.host.network.own;
+        to.address.is_none_or(|address| own.contains(&address))
+    }
+
+    pub fn open(
+        &mut self,
+        caller: &Caller,
+        request: v1::OpenRequest,
+        owners: &PortOwners,
+    ) -> Result<ClientId, Status> {
         self.access.permit(caller)?;
         if caller.is_closed() {
             return Err(Status::cancelled("the connection has ended"));
         }
-        let v1::Session {
-            protocol,
-            destination,
-        } = request.session.unwrap_or_default();
-        let Flow { protocol, to, .. } = v1::Flow {
-            protocol,
-            source: None,
-            destination,
-        }
-        .try_into()?;
+        let Flow { protocol, to, .. } = requested_flow(&request)?;
         if protocol.has_ports() && to.port.is_none() {
             return Err(invalid(format!(
                 "an RSVP session of {protocol} needs a destination port"
             )));
         }
         let user = (!caller.privileged).then_some(caller.uid);
-        self.check_quota(user, None, Rate::ZERO)?;
+        let held = self.by_user.get(&caller.uid).map_or(0, BTreeSet::len);
+        if user.is_some() && held >= self.access.config().max_reservations {
+            return Err(refusal(OverQuota::Sessions(held)));
+        }
         let network = &self.node.host.network;
         let interface = match request.interface.as_str() {
             "" => None,
@@ -97,18 +117,15 @@ impl Rsvp {
                     "cannot join the group ({error}): name an interface, or add a route"
                 ))
             })?;
-        let receives = group.is_some()
-            || to
-                .address
-                .is_none_or(|address| network.own.contains(&address));
         let interest = Interest {
             protocol,
             address: to.address,
             port: to.port.unwrap_or(0),
             interface,
         };
-        if receives && group.is_none() {
-            require_port(user, interest, to)?;
+        let destination = self.is_local(to).then_some(to);
+        if let Some(local) = destination {
+            require_port(owners, user, protocol, local)?;
         }
         let id = self.node.open(interest, |host, id| {
             host.connections.insert(id, caller.connection);
@@ -118,7 +135,11 @@ impl Rsvp {
             Opened {
                 user,
                 interest,
-                rate: Rate::ZERO,
+                claims: Claims {
+                    source: None,
+                    destination,
+                },
+                revoked: None,
                 _membership: membership,
             },
         );
@@ -126,77 +147,43 @@ impl Rsvp {
             .entry(caller.connection)
             .or_default()
             .insert(id);
+        if let Some(uid) = user {
+            self.by_user.entry(uid).or_default().insert(id);
+            self.node.limit(id, uid);
+        }
         Ok(id)
     }
 
-    fn find(&self, caller: &Caller, id: u64) -> Result<(ClientId, Option<u32>, Interest), Status> {
+    fn find(&self, caller: &Caller, id: u64) -> Result<&Opened, Status> {
         self.access.permit(caller)?;
-        let id = ClientId(id);
-        match self
-            .opened
-            .get(&id)
-            .filter(|_| self.node.host.connections.get(&id) == Some(&caller.connection))
-        {
-            Some(opened) => Ok((id, opened.user, opened.interest)),
-            None => Err(Status::not_found(format!(
-                "this connection has no session {}",
-                id.0
-            ))),
+        let is_theirs = self.node.host.connections.get(&ClientId(id)) == Some(&caller.connection);
+        let opened = self.opened.get(&ClientId(id)).filter(|_| is_theirs);
+        let opened = opened
+            .ok_or_else(|| Status::not_found(format!("this connection has no session {id}")))?;
+        match &opened.revoked {
+            Some(cause) => Err(Status::failed_precondition(cause)),
+            None => Ok(opened),
         }
-    }
-
-    /// Returns the rate that the user's other sessions leave for this one.
-    fn check_quota(
-        &self,
-        user: Option<u32>,
-        id: Option<ClientId>,
-        rate: Rate,
-    ) -> Result<Rate, Refusal> {
-        if user.is_none() {
-            return Ok(Rate::MAX);
-        }
-        let others = self
-            .opened
-            .iter()
-            .filter(|(other, opened)| opened.user == user && Some(**other) != id);
-        let held = others.map(|(_, opened)| (opened.rate, Bytes::ZERO));
-        self.access.check_quota(held.clone(), (rate, Bytes::ZERO))?;
-        Ok(held.fold(self.access.max_rate(), |free, one| {
-            free.saturating_sub(one.0)
-        }))
-    }
-
-    /// Charges `rate` to the user. With `None`, all that is free is charged.
-    fn charge(
-        &mut self,
-        user: Option<u32>,
-        id: ClientId,
-        rate: Option<Rate>,
-    ) -> Result<(), Refusal> {
-        let free = self.check_quota(user, Some(id), rate.unwrap_or_default())?;
-        self.node.set_ceiling(id, free);
-        self.opened
-            .entry(id)
-            .and_modify(|opened| opened.rate = rate.unwrap_or(free));
-        Ok(())
     }
 
     pub fn sender(
         &mut self,
         caller: &Caller,
         request: v1::SenderRequest,
+        owners: &PortOwners,
     ) -> Result<Endpoint, Status> {
-        let (id, user, interest) = self.find(caller, request.id)?;
+        let &Opened { user, interest, .. } = self.find(caller, request.id)?;
+        let id = ClientId(request.id);
         let tspec = convert::valid_tspec(request.tspec.unwrap_or_default())?;
         let ttl = u8::try_from(request.ttl).map_err(|_| invalid("the TTL is above 255"))?;
         let mut services: Vec<Service> = request.services().map(Service::from).collect();
         if services.is_empty() {
             services = vec![Service::Guaranteed, Service::ControlledLoad];
         }
-        let sender =
-            self.locate_sender(interest, request.source.unwrap_or_default().try_into()?)?;
-        require_port(user, interest, sender.endpoint())?;
-        self.charge(user, id, Some(tspec.rate))?;
+        let source = request.source.unwrap_or_default().try_into()?;
+        let (sender, index) = self.locate_sender(interest, source)?;
+        require_port(owners, user, interest.protocol, sender.endpoint())?;
+        self.node.check_offer(id, index, tspec).map_err(refusal)?;
         let offer = Offer {
             sender,
             tspec,
@@ -206,11 +193,18 @@ impl Rsvp {
         self.node
             .offer(self.now(), id, &offer)
             .map_err(|why| Refusal::new(Cause::Conflict, why))?;
+        self.opened
+            .entry(id)
+            .and_modify(|opened| opened.claims.source = Some(sender.endpoint()));
         Ok(sender.endpoint())
     }
 
-    /// Fills in a sender's address, and fails if its first hop could reserve nothing.
-    fn locate_sender(&mut self, interest: Interest, source: Endpoint) -> Result<Sender, Status> {
+    /// Fills in a sender's address, and finds its interface. It fails if that could reserve nothing.
+    fn locate_sender(
+        &mut self,
+        interest: Interest,
+        source: Endpoint,
+    ) -> Result<(Sender, u32), Status> {
         let host = &mut self.node.host;
         let to = interest
             .address
@@ -246,36 +240,35 @@ impl Rsvp {
             Some(_) if interest.port == 0 && source.port.is_some() => {
                 Err(invalid("a source port needs a destination port"))
             }
-            Some(address) => Ok(Sender {
-                address,
-                port: source.port.unwrap_or(0),
-            }),
+            Some(address) => {
+                let port = source.port.unwrap_or(0);
+                Ok((Sender { address, port }, index))
+            }
             None => Err(invalid(format!(
                 "the source must be an address of this host that can reach {to}"
             ))),
         }
     }
 
-    pub fn reserve(&mut self, caller: &Caller, request: v1::ReserveRequest) -> Result<(), Status> {
+    pub fn reserve(
+        &mut self,
+        caller: &Caller,
+        request: v1::ReserveRequest,
+        owners: &PortOwners,
+    ) -> Result<(), Status> {
         let style = convert::style(request.style)?;
         let descriptors = convert::descriptors(style, request.requests)?;
-        let rate = descriptors.iter().fold(Rate::ZERO, |sum, one| {
-            let copies = if style == rsvp_wire::Style::Fixed {
-                one.senders.len()
-            } else {
-                1
-            };
-            sum.saturating_add(
-                one.flowspec
-                    .map_or(Rate::ZERO, |f| f.rate().scale(copies as u64, 1)),
-            )
-        });
         let wish =
             (!descriptors.is_empty()).then_some(Wish::Exactly(style, descriptors, request.confirm));
-        self.wish(caller, request.id, wish, Some(rate))
+        self.wish(caller, request.id, wish, owners)
     }
 
-    pub fn accept(&mut self, caller: &Caller, request: v1::AcceptRequest) -> Result<(), Status> {
+    pub fn accept(
+        &mut self,
+        caller: &Caller,
+        request: v1::AcceptRequest,
+        owners: &PortOwners,
+    ) -> Result<(), Status> {
         let accept = Accept {
             service: request.service.map(|_| request.service().into()),
             delay: Some(Duration::from_micros(request.delay_us)).filter(|delay| !delay.is_zero()),
@@ -288,7 +281,7 @@ impl Rsvp {
             caller,
             request.id,
             Some(Wish::Accept(convert::style(request.style)?, accept)),
-            None,
+            owners,
         )
     }
 
@@ -297,9 +290,10 @@ impl Rsvp {
         caller: &Caller,
         id: u64,
         wish: Option<Wish>,
-        rate: Option<Rate>,
+        owners: &PortOwners,
     ) -> Result<(), Status> {
-        let (id, user, interest) = self.find(caller, id)?;
+        let &Opened { user, interest, .. } = self.find(caller, id)?;
+        let id = ClientId(id);
         if let Some(address) = interest
             .address
             .filter(|a| !a.is_multicast() && !self.node.host.network.own.contains(a))
@@ -308,8 +302,18 @@ impl Rsvp {
                 "{address} is not this host's address, so it cannot receive there"
             )));
         }
-        require_port(user, interest, Endpoint::new(None, interest.port))?;
-        self.charge(user, id, rate)?;
+        // A member of a group may be bound to any address.
+        let local = Endpoint::new(
+            interest.address.filter(|a| !a.is_multicast()),
+            interest.port,
+        );
+        require_port(owners, user, interest.protocol, local)?;
+        if let Some(wish) = &wish {
+            self.node.check_wish(id, wish).map_err(refusal)?;
+        }
+        self.opened
+            .entry(id)
+            .and_modify(|opened| opened.claims.destination = Some(local));
         self.node.wish(self.now(), id, wish);
         Ok(())
     }
@@ -326,7 +330,14 @@ impl Rsvp {
     }
 
     fn close(&mut self, id: ClientId) {
-        self.opened.remove(&id);
+        if let Some(uid) = self.opened.remove(&id).and_then(|opened| opened.user)
+            && let Some(ids) = self.by_user.get_mut(&uid)
+        {
+            ids.remove(&id);
+            if ids.is_empty() {
+                self.by_user.remove(&uid);
+            }
+        }
         self.node.host.connections.remove(&id);
         self.node.close(self.now(), id);
     }
@@ -348,18 +359,16 @@ impl Rsvp {
     }
 }
 
-/// An ordinary user may speak only for a socket of their own.
-fn require_port(user: Option<u32>, interest: Interest, local: Endpoint) -> Result<(), Status> {
-    let port = local.port.filter(|_| user.is_some());
-    let owners = PortOwners::of(port.map(|port| (interest.protocol, port)))
-        .map_err(|error| Status::failed_precondition(error.to_string()))?;
-    match user {
-        Some(uid) if !owners.owns(uid, interest.protocol, local) => {
-            Err(Status::permission_denied(format!(
-                "user {uid} has no {} socket on {local}: open it first, and give its port",
-                interest.protocol
-            )))
-        }
-        _ => Ok(()),
-    }
+/// The packets of the session that `request` opens.
+fn requested_flow(request: &v1::OpenRequest) -> Result<Flow, Status> {
+    let session = request.session.clone().unwrap_or_default();
+    Flow::try_from(v1::Flow {
+        protocol: session.protocol,
+        source: None,
+        destination: session.destination,
+    })
+}
+
+fn refusal(cause: OverQuota) -> Status {
+    Refusal::new(Cause::Limit, cause.to_string()).into()
 }

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use intserv::{Rate, duration};
+use intserv::{Bytes, Rate, duration};
 use key::KeyConfig;
 use qos_daemon::{
     Access, AccessConfig,
@@ -35,6 +35,7 @@ struct LimitsConfig {
     states: Option<usize>,
     neighbor_states: Option<usize>,
     neighbor_bandwidth: Option<Rate>,
+    neighbor_memory: Option<Bytes>,
     neighbor_messages: Option<u32>,
 }
 
@@ -156,6 +157,10 @@ impl Config {
                     .limits
                     .neighbor_bandwidth
                     .unwrap_or(default.limits.neighbor_bandwidth),
+                neighbor_memory: self
+                    .limits
+                    .neighbor_memory
+                    .unwrap_or(default.limits.neighbor_memory),
                 neighbor_messages: self
                     .limits
                     .neighbor_messages

@@ -11,13 +11,15 @@ use std::{
 
 use anyhow::{Result, anyhow};
 use caps::Capability;
-use qos_daemon::{Changes, Instance, LogArgs, MAX_REQUEST, Signal, Signals, metrics::Endpoint};
+use qos_daemon::{
+    Changes, Instance, LogArgs, MAX_REQUEST, PortOwners, Signal, Signals, metrics::Endpoint,
+};
 use qos_proto::{Daemon, runtime_dir, v1::rsvp_server::RsvpServer};
 use rsvp_engine::{Denial, Host, Node, Settings};
 use rsvp_wire::Fault;
 use tokio::{
     sync::mpsc,
-    task::yield_now,
+    task::{spawn_blocking, yield_now},
     time::{interval, sleep},
 };
 use tonic::service::Routes;
@@ -32,6 +34,9 @@ use crate::{
     service::Shared,
     socket::{Port, Role},
 };
+
+/// The pause between two checks that ordinary users still have their sessions' ports.
+const OWNERSHIP_PERIOD: Duration = Duration::from_millis(500);
 
 /// Signals reservations between hosts and routers with RSVP
 #[derive(Debug, clap::Parser)]
@@ -113,6 +118,7 @@ async fn serve(args: Args) -> Result<()> {
         theirs.with(|rsvp| rsvp.disconnect(caller.connection));
     });
     let mut server = std::pin::pin!(server);
+    tokio::spawn(watch_ports(shared.clone()));
     let mut polls = interval(Duration::from_secs(2));
     tracing::info!("listening");
     qos_daemon::notify_ready();
@@ -133,6 +139,22 @@ async fn serve(args: Args) -> Result<()> {
     }
     shared.with(Rsvp::stop);
     Ok(())
+}
+
+async fn watch_ports(shared: Shared) {
+    loop {
+        sleep(OWNERSHIP_PERIOD).await;
+        let claimants = shared.with(|rsvp| rsvp.claimants());
+        if claimants.is_empty() {
+            continue;
+        }
+        let ports: Vec<_> = claimants.iter().flat_map(|one| one.ports()).collect();
+        let owners = spawn_blocking(|| PortOwners::of(ports)).await;
+        match owners.map_err(std::io::Error::from).flatten() {
+            Ok(owners) => shared.with(|rsvp| rsvp.check_ownership(&claimants, &owners)),
+            Err(error) => tracing::warn!(%error, "cannot check who has the sessions' ports"),
+        }
+    }
 }
 
 async fn pause(wait: Option<Duration>) {
@@ -157,7 +179,8 @@ async fn configure(shared: &Shared, config: Config, endpoint: &mut Endpoint) -> 
     }
     endpoint.listen(config.metrics).await?;
     shared.with(|rsvp| {
-        (rsvp.access, rsvp.node.host.network.config) = (access, config);
+        rsvp.set_access(access);
+        rsvp.node.host.network.config = config;
         rsvp.node.configure(rsvp.now(), settings);
         follow_network(rsvp);
     });

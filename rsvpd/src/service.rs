@@ -5,12 +5,12 @@ use std::{
     time::Duration,
 };
 
-use qos_daemon::{Caller, EventStream};
+use qos_daemon::{Caller, EventStream, PortOwners};
 use qos_proto::v1;
 use tokio::sync::Notify;
 use tonic::{Request, Response, Status};
 
-use crate::api::Rsvp;
+use crate::api::{LocalPort, Rsvp};
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -49,6 +49,24 @@ impl Shared {
         self.with(|rsvp| work(rsvp, &caller, request.into_inner()))
             .map(Response::new)
     }
+
+    /// As [`Self::call`], after asking the kernel who has the port that `port_of` names.
+    async fn call_with_port<Q, T>(
+        &self,
+        request: Request<Q>,
+        port_of: impl FnOnce(&Rsvp, &Caller, &Q) -> Option<LocalPort>,
+        work: impl FnOnce(&mut Rsvp, &Caller, Q, &PortOwners) -> Result<T, Status>,
+    ) -> Reply<T> {
+        let caller = Caller::of(&request)?;
+        let owners = match self.with(|rsvp| port_of(rsvp, &caller, request.get_ref())) {
+            Some(port) => (caller.run_blocking(move || PortOwners::of([port])).await?)
+                .map_err(|error| Status::failed_precondition(error.to_string()))?,
+            None => PortOwners::default(),
+        };
+        self.call(request, |rsvp, caller, request| {
+            work(rsvp, caller, request, &owners)
+        })
+    }
 }
 
 #[tonic::async_trait]
@@ -56,11 +74,15 @@ impl v1::rsvp_server::Rsvp for Shared {
     type EventsStream = EventStream<v1::RsvpEvent>;
 
     async fn open(&self, request: Request<v1::OpenRequest>) -> Reply<v1::OpenResponse> {
-        self.call(request, |rsvp, caller, request| {
-            Ok(v1::OpenResponse {
-                id: rsvp.open(caller, request)?.0,
-            })
-        })
+        self.call_with_port(
+            request,
+            Rsvp::port_to_open,
+            |rsvp, caller, request, owners| {
+                let id = rsvp.open(caller, request, owners)?.0;
+                Ok(v1::OpenResponse { id })
+            },
+        )
+        .await
     }
 
     async fn sender(&self, request: Request<v1::SenderRequest>) -> Reply<v1::SenderResponse> {
@@ -70,24 +92,39 @@ impl v1::rsvp_server::Rsvp for Shared {
                 tokio::time::sleep(Duration::from_millis(40)).await;
             }
         }
-        self.call(request, |rsvp, caller, request| {
-            Ok(v1::SenderResponse {
-                source: Some(rsvp.sender(caller, request)?.into()),
-            })
+        let source_port = |rsvp: &Rsvp, caller: &Caller, request: &v1::SenderRequest| {
+            let (protocol, _) = rsvp.session_port(caller, request.id)?;
+            Some((protocol, request.source.as_ref()?.port.try_into().ok()?))
+        };
+        self.call_with_port(request, source_port, |rsvp, caller, request, owners| {
+            let source = Some(rsvp.sender(caller, request, owners)?.into());
+            Ok(v1::SenderResponse { source })
         })
+        .await
     }
 
     async fn reserve(&self, request: Request<v1::ReserveRequest>) -> Reply<v1::ReserveResponse> {
-        self.call(request, |rsvp, caller, request| {
-            rsvp.reserve(caller, request)
-                .map(|()| v1::ReserveResponse {})
-        })
+        self.call_with_port(
+            request,
+            |rsvp, caller, request| rsvp.session_port(caller, request.id),
+            |rsvp, caller, request, owners| {
+                rsvp.reserve(caller, request, owners)?;
+                Ok(v1::ReserveResponse {})
+            },
+        )
+        .await
     }
 
     async fn accept(&self, request: Request<v1::AcceptRequest>) -> Reply<v1::AcceptResponse> {
-        self.call(request, |rsvp, caller, request| {
-            rsvp.accept(caller, request).map(|()| v1::AcceptResponse {})
-        })
+        self.call_with_port(
+            request,
+            |rsvp, caller, request| rsvp.session_port(caller, request.id),
+            |rsvp, caller, request, owners| {
+                rsvp.accept(caller, request, owners)?;
+                Ok(v1::AcceptResponse {})
+            },
+        )
+        .await
     }
 
     async fn release(&self, request: Request<v1::ReleaseRequest>) -> Reply<v1::ReleaseResponse> {

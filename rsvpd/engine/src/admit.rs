@@ -5,7 +5,7 @@ use rsvp_wire::Fault;
 
 use crate::{
     Denial, Host, Node,
-    state::{Grant, Group, Install, LOCAL, Origin, State, digest, push_exact},
+    state::{Grant, Group, Install, LOCAL, State, digest, push_exact},
 };
 
 type Effective = (Flowspec, Vec<Flow>);
@@ -67,6 +67,17 @@ fn effective(
     )))
 }
 
+/// Whether what is installed at `place` matches a sender that has gone. It may then not stay, even
+/// if its change is denied: that sender no longer pays, and its port may be somebody else's by now.
+fn has_lost_sender(state: &State, place: Option<usize>, (_, flows): &Effective) -> bool {
+    place.is_some_and(|at| {
+        state.installs[at]
+            .flows
+            .iter()
+            .any(|flow| !flows.contains(flow))
+    })
+}
+
 impl<H: Host> Node<H> {
     pub(crate) fn admit(&mut self, state: &mut State) {
         let mut groups: Vec<Group> = state
@@ -84,6 +95,7 @@ impl<H: Host> Node<H> {
         {
             gone.handle.inspect(|&handle| self.host.release(handle));
         }
+        self.book_senders(state);
         for at in 0..state.resvs.len() {
             if state.resvs[at].interface != LOCAL && std::mem::take(&mut state.resvs[at].untried) {
                 self.try_request(state, at);
@@ -92,12 +104,16 @@ impl<H: Host> Node<H> {
         for group in groups {
             self.resize(state, group);
         }
+        self.book_senders(state);
     }
 
     fn try_request(&mut self, state: &mut State, at: usize) {
         let group = state.resvs[at].group();
-        let outcome = effective(state, group, Some(at))
-            .and_then(|wanted| wanted.map_or(Ok(()), |wanted| self.install(state, group, &wanted)));
+        let outcome = effective(state, group, Some(at)).and_then(|wanted| {
+            wanted.map_or(Ok(()), |wanted| {
+                self.install(state, group, Some(at), &wanted)
+            })
+        });
         match outcome {
             Ok(()) => (state.resvs[at].grant, state.resvs[at].problem) = (Grant::AsAsked, None),
             Err(denial) => self.deny(state, at, denial),
@@ -113,69 +129,86 @@ impl<H: Host> Node<H> {
             }
             return;
         };
-        if place.is_some_and(|at| state.installs[at].denied == digest(&wanted)) {
+        if place.is_some_and(|at| state.installs[at].denied == digest(&wanted))
+            && !has_lost_sender(state, place, &wanted)
+        {
             return;
         }
-        if let Err(denial) = self.install(state, group, &wanted) {
+        if let Err(denial) = self.install(state, group, None, &wanted) {
+            let stale = place.filter(|_| has_lost_sender(state, place, &wanted));
+            if let Some(handle) = stale.and_then(|at| state.installs.remove(at).handle) {
+                self.host.release(handle);
+            }
             for at in 0..state.resvs.len() {
                 if state.resvs[at].group() == group && state.resvs[at].grant != Grant::Nothing {
+                    if stale.is_some() {
+                        state.resvs[at].grant = Grant::Nothing;
+                    }
                     self.deny(state, at, denial.clone());
                 }
             }
         }
     }
 
+    /// Puts `wanted` in force, which grants the request at `raised`. A denial changes nothing.
     fn install(
         &mut self,
         state: &mut State,
         group: Group,
+        raised: Option<usize>,
         wanted: &Effective,
     ) -> Result<(), Denial> {
         let place = state.installs.iter().position(|one| one.group == group);
-        let content = digest(wanted);
-        if place.is_some_and(|at| state.installs[at].digest == content) {
-            return Ok(());
-        }
-        let old = place.and_then(|at| state.installs[at].handle);
-        let outcome = (self.within_ceilings(state, wanted))
-            .and_then(|()| self.host.reserve(old, group.0, wanted.0, &wanted.1));
-        match (&outcome, place) {
-            (&Ok(handle), Some(at)) => {
-                state.installs[at] = Install {
-                    group,
-                    handle,
-                    digest: content,
-                    denied: 0,
+        let outcome = self
+            .charge_neighbors(state, group, raised, &wanted.0)
+            .and_then(|charges| {
+                self.reserve(state, group, place, wanted)?;
+                for charge in charges {
+                    state.resvs[charge.at].charged = charge.amount;
                 }
-            }
-            (&Ok(handle), None) => {
-                push_exact(
-                    &mut state.installs,
-                    Install {
-                        group,
-                        handle,
-                        digest: content,
-                        denied: 0,
-                    },
-                );
-            }
-            (Err(_), Some(at)) => state.installs[at].denied = content,
-            (Err(_), None) => {}
+                Ok(())
+            });
+        if let (Err(_), Some(at)) = (&outcome, place)
+            && state.installs[at].digest != digest(wanted)
+        {
+            state.installs[at].denied = digest(wanted);
         }
-        outcome.map(drop)
+        outcome
     }
 
-    /// A receiver may ask for more than a sender's rate, but not more than that sender's quota.
-    fn within_ceilings(&self, state: &State, (flowspec, flows): &Effective) -> Result<(), Denial> {
-        for path in state
-            .paths
-            .iter()
-            .filter(|path| flows.contains(&state.session.flow(path.sender)))
-        {
-            if let Origin::Client(client) = path.terms.origin {
-                self.clients.check_ceiling(client, flowspec.rate())?;
-            }
+    /// Charges the senders and calls traffic control, unless `wanted` is what stands at `place`.
+    fn reserve(
+        &mut self,
+        state: &mut State,
+        group: Group,
+        place: Option<usize>,
+        wanted: &Effective,
+    ) -> Result<(), Denial> {
+        let content = digest(wanted);
+        let old = place.map(|at| &state.installs[at]);
+        if old.is_some_and(|old| old.digest == content) {
+            return Ok(());
         }
+        let (flowspec, flows) = wanted;
+        let payments = self.charge_senders(state, group, flowspec, flows)?;
+        let old = old.and_then(|old| old.handle);
+        let install = Install {
+            group,
+            handle: self.host.reserve(old, group.0, *flowspec, flows)?,
+            digest: content,
+            denied: 0,
+            flows: flows
+                .iter()
+                .copied()
+                .filter(|_| group.1.is_none())
+                .collect(),
+            payments,
+        };
+        match place {
+            Some(at) => state.installs[at] = install,
+            None => _ = push_exact(&mut state.installs, install),
+        }
+        self.book_senders(state);
         Ok(())
     }
 }

@@ -7,11 +7,12 @@ use std::{
 };
 
 use intserv::{Flowspec, Handle, Protocol, Rate, Service, Time, Tspec};
-use rsvp_wire::{Adspec, Descriptor, ErrorSpec, Fault, Sender, Session, Style, tspec_as_sent};
+use rsvp_wire::{Adspec, Descriptor, ErrorSpec, Sender, Session, Style, tspec_as_sent};
 
 use crate::{
-    Denial, Host, Node,
+    ETHERNET_FRAMING, Host, Node, OverQuota, Usage,
     state::{LOCAL, Lease, Origin, Path, PathTerms},
+    usage::charged_rate,
 };
 
 /// Names a program's part in a session.
@@ -62,6 +63,23 @@ pub enum Wish {
     Exactly(Style, Vec<Descriptor>, bool),
     /// Whatever suits the senders, and a confirmation.
     Accept(Style, Accept),
+}
+
+impl Wish {
+    /// What a quota counts for the flowspecs that it names.
+    fn rate(&self) -> Rate {
+        let Self::Exactly(style, descriptors, _) = self else {
+            return Rate::ZERO;
+        };
+        let rates = descriptors.iter().filter_map(|one| {
+            let copies = match style {
+                Style::Fixed => one.senders.len(),
+                _ => 1,
+            };
+            Some(charged_rate(&one.flowspec?, ETHERNET_FRAMING).scale(copies as u64, 1))
+        });
+        rates.fold(Rate::ZERO, Rate::saturating_add)
+    }
 }
 
 /// What a client is told. `rsvp.proto` says when each one comes.
@@ -117,7 +135,6 @@ pub type ClientError = String;
 pub struct Client {
     interest: Interest,
     pub wish: Option<Wish>,
-    ceiling: Rate,
 }
 
 #[derive(Debug, Default)]
@@ -136,16 +153,6 @@ impl Clients {
         let wish = self.table.get(&id).and_then(|client| client.wish.as_ref());
         matches!(wish, Some(Wish::Accept(..) | Wish::Exactly(.., true)))
     }
-
-    pub fn check_ceiling(&self, id: ClientId, rate: Rate) -> Result<(), Denial> {
-        match self.table.get(&id).map(|client| client.ceiling) {
-            Some(free) if rate > free => Err(Denial::new(
-                Fault::POLICY,
-                format!("over quota: asked for {rate}, and the user has {free} free"),
-            )),
-            _ => Ok(()),
-        }
-    }
 }
 
 impl<H: Host> Node<H> {
@@ -163,7 +170,6 @@ impl<H: Host> Node<H> {
             Client {
                 interest,
                 wish: None,
-                ceiling: Rate::MAX,
             },
         );
         self.clients.by_destination.insert((
@@ -200,11 +206,26 @@ impl<H: Host> Node<H> {
         id
     }
 
-    /// Sets the most that may be reserved for a client, as a sender or as a receiver.
-    pub fn set_ceiling(&mut self, id: ClientId, ceiling: Rate) {
-        if let Some(client) = self.clients.table.get_mut(&id) {
-            client.ceiling = ceiling;
-        }
+    /// Sets what the clients of one user may hold together.
+    pub fn set_quota(&mut self, quota: Usage) {
+        self.quotas.limit = quota;
+    }
+
+    /// Puts a new client under the quota of `user`.
+    pub fn limit(&mut self, id: ClientId, user: u32) {
+        self.quotas.add(id, user);
+    }
+
+    /// Whether a client's quota allows it to send `tspec` by the interface `index`.
+    pub fn check_offer(&self, id: ClientId, index: u32, tspec: Tspec) -> Result<(), OverQuota> {
+        let usage = Usage::on(&self.host, index, &Flowspec::ControlledLoad(tspec));
+        self.quotas.check_sending(id, usage)
+    }
+
+    /// Whether a client's quota allows what `wish` names. What it comes to once the senders are
+    /// known is checked then.
+    pub fn check_wish(&self, id: ClientId, wish: &Wish) -> Result<(), OverQuota> {
+        self.quotas.check_receiving(id, wish.rate())
     }
 
     /// Makes a client a sender, in place of the one that it was.
@@ -234,6 +255,10 @@ impl<H: Host> Node<H> {
             non_rsvp: false,
             opaque: Default::default(),
         };
+        let routed = self.host.route(sender.address, address).outgoing;
+        let chosen = interest.interface.filter(|_| address.is_multicast());
+        let index = chosen.or(routed.first().map(|out| out.0)).unwrap_or(LOCAL);
+        let offered = Usage::on(&self.host, index, &Flowspec::ControlledLoad(offer.tspec));
         let outcome = self.edit(session, |node, state| {
             if state
                 .path(sender)
@@ -256,7 +281,11 @@ impl<H: Host> Node<H> {
                     } else {
                         denial.detail
                     }
-                })
+                })?;
+            if let Some(charges) = node.quotas.get_mut(id) {
+                charges.offered = offered;
+            }
+            Ok(())
         });
         self.flush();
         outcome
@@ -265,6 +294,9 @@ impl<H: Host> Node<H> {
     /// Sets or withdraws what a client asks for as a receiver.
     pub fn wish(&mut self, now: Time, id: ClientId, wish: Option<Wish>) {
         self.now = now;
+        if let Some(charges) = self.quotas.get_mut(id) {
+            charges.wished = wish.as_ref().map_or(Rate::ZERO, Wish::rate);
+        }
         if let Some(client) = self.clients.table.get_mut(&id) {
             client.wish = wish;
         }
@@ -278,6 +310,7 @@ impl<H: Host> Node<H> {
     pub fn close(&mut self, now: Time, id: ClientId) {
         self.now = now;
         let sessions = self.sessions_of(id);
+        self.quotas.remove(id);
         if let Some(Client { interest, .. }) = self.clients.table.remove(&id) {
             self.clients.by_destination.remove(&(
                 interest.protocol,

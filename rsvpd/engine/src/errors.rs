@@ -89,6 +89,20 @@ impl<H: Host> Node<H> {
         state.resvs[at].problem = Some(error.into());
     }
 
+    /// Tells the unicast senders of `ask`, once, that it is past a limit and has left no state.
+    pub(crate) fn report_limit(&mut self, state: &mut State, ask: &Ask, error: &ErrorSpec) {
+        let is_news = state
+            .last_error
+            .as_ref()
+            .is_none_or(|old| old.fault != error.fault);
+        if is_news && !state.session.address.is_multicast() {
+            for path in state.paths.iter().filter(|path| ask.selects(path.sender)) {
+                self.report_to_sender(state.session, path, error.clone(), Vec::new());
+            }
+        }
+        state.last_error = Some(error.clone().into());
+    }
+
     fn report_to_sender(
         &mut self,
         session: Session,

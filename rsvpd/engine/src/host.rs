@@ -7,6 +7,9 @@ use rsvp_wire::Fault;
 
 use crate::{ClientId, Event};
 
+/// The bytes of framing that are assumed where a link's own are not known.
+pub const ETHERNET_FRAMING: u32 = 14;
+
 /// What an interface's scheduler offers.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct TrafficControl {
@@ -105,6 +108,10 @@ impl From<Fault> for Denial {
 pub trait Host {
     /// `None` if there is no such interface, or it does not speak RSVP.
     fn interface(&self, index: u32) -> Option<Arc<Interface>>;
+    /// The bytes that admission adds to each datagram on an interface.
+    fn framing(&self, _index: u32) -> u32 {
+        ETHERNET_FRAMING
+    }
     /// This host's addresses.
     fn addresses(&self) -> &[IpAddr];
     /// The address to use on an interface when speaking to `peer`.

@@ -8,6 +8,7 @@
 
 mod admit;
 mod advertise;
+mod charge;
 mod client;
 mod downstream;
 mod errors;
@@ -16,6 +17,7 @@ mod integrity;
 mod neighbor;
 mod node;
 mod path;
+mod quota;
 mod receive;
 mod receiver;
 mod resv;
@@ -25,10 +27,15 @@ mod status;
 mod table;
 mod transmit;
 mod upstream;
+mod usage;
 
 pub use client::{Accept, ClientError, ClientId, Event, Interest, Offer, Wish};
-pub use host::{Arrival, Datagram, Denial, Host, Interface, Route, TrafficControl};
+pub use host::{
+    Arrival, Datagram, Denial, ETHERNET_FRAMING, Host, Interface, Route, TrafficControl,
+};
 pub use integrity::Key;
 pub use node::{Counters, Node};
+pub use quota::OverQuota;
 pub use settings::{Limits, Settings};
 pub use status::{NeighborView, PathView, ResvView, SessionView};
+pub use usage::Usage;

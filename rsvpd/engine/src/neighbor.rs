@@ -5,7 +5,7 @@ use std::{collections::HashMap, net::IpAddr, time::Duration};
 use intserv::{Bytes, Policer, Rate, Time, Tspec};
 use rsvp_wire::Fault;
 
-use crate::{Denial, Limits, state::State, table::Slot};
+use crate::{Denial, Limits, Usage, state::State, table::Slot};
 
 /// How long a neighbour with no state is kept when there is no room for a new one.
 const GRACE: Duration = Duration::from_secs(10);
@@ -24,6 +24,7 @@ pub struct Neighbor {
     pub udp: bool,
     pub states: usize,
     pub bps: u128,
+    pub memory: u128,
     /// Each message counts as a byte.
     pub messages: Policer,
     /// The session that each of its message numbers is about.
@@ -31,6 +32,15 @@ pub struct Neighbor {
 }
 
 impl Neighbor {
+    /// What its requests are charged in all.
+    pub fn usage(&self) -> Usage {
+        let narrow = |sum| u64::try_from(sum).unwrap_or(u64::MAX);
+        Usage {
+            rate: Rate::from_bps(narrow(self.bps)),
+            memory: Bytes::new(narrow(self.memory)),
+        }
+    }
+
     pub fn takes_ids(&self) -> bool {
         self.capable && !self.rejects_ids
     }
@@ -76,6 +86,7 @@ impl Neighbors {
             udp: false,
             states: 0,
             bps: 0,
+            memory: 0,
             messages: Policer::new(&message_bucket(limits.neighbor_messages)),
             ids: HashMap::new(),
         });
@@ -90,11 +101,12 @@ impl Neighbors {
     }
 
     pub fn book(&mut self, state: &State) {
-        for (address, lease, bps) in state.leases() {
+        for (address, lease, charged) in state.leases() {
             if let Some(neighbor) = self.table.get_mut(&address) {
                 self.states += 1;
                 neighbor.states += 1;
-                neighbor.bps += u128::from(bps);
+                neighbor.bps += u128::from(charged.rate.bps());
+                neighbor.memory += u128::from(charged.memory.get());
                 neighbor
                     .ids
                     .extend(lease.id.map(|id| (id.number, state.slot)));
@@ -103,34 +115,38 @@ impl Neighbors {
     }
 
     pub fn unbook(&mut self, state: &State) {
-        for (address, lease, bps) in state.leases() {
+        for (address, lease, charged) in state.leases() {
             if let Some(neighbor) = self.table.get_mut(&address) {
                 self.states -= 1;
                 neighbor.states -= 1;
-                neighbor.bps -= u128::from(bps);
+                neighbor.bps -= u128::from(charged.rate.bps());
+                neighbor.memory -= u128::from(charged.memory.get());
                 lease.id.map(|id| neighbor.ids.remove(&id.number));
             }
         }
     }
 
-    /// Whether `address` may add `states` and `bps` to `state`, which is not booked.
+    /// Whether `address` may add `states` and `more` to `state`, which is not booked.
     pub fn permit(
         &self,
         limits: &Limits,
         state: &State,
         address: IpAddr,
         states: usize,
-        bps: u64,
+        more: Usage,
     ) -> Result<(), Denial> {
-        let booked = self
-            .table
-            .get(&address)
-            .map_or((0, 0), |one| (one.states, one.bps));
-        let own = state.leases().filter(|lease| lease.0 == address);
-        let (count, asked) = own.fold(booked, |sum, lease| {
-            (sum.0 + 1, sum.1 + u128::from(lease.2))
-        });
-        let free = u128::from(limits.neighbor_bandwidth.bps()).saturating_sub(asked) as u64;
+        let booked = self.table.get(&address);
+        let mut count = booked.map_or(0, |one| one.states);
+        let mut held = booked.map_or(Usage::ZERO, Neighbor::usage);
+        for (_, _, charged) in state.leases().filter(|lease| lease.0 == address) {
+            count += 1;
+            held = held.plus(charged);
+        }
+        let limit = Usage {
+            rate: limits.neighbor_bandwidth,
+            memory: limits.neighbor_memory,
+        };
+        let free = limit.minus(held);
         let detail = if states > 0 && self.states + state.leases().count() + states > limits.states
         {
             format!(
@@ -139,9 +155,12 @@ impl Neighbors {
             )
         } else if states > 0 && count + states > limits.neighbor_states {
             format!("{address} keeps {count} states here, which is its limit")
-        } else if bps > free {
-            let [bps, free] = [bps, free].map(Rate::from_bps);
-            format!("{address} asked for {bps} more, and its limit leaves {free} free")
+        } else if more.rate > free.rate {
+            let (more, free) = (more.rate, free.rate);
+            format!("{address} asked for {more} more, and its limit leaves {free} free")
+        } else if more.memory > free.memory {
+            let (more, free) = (more.memory, free.memory);
+            format!("{address} asked for {more} more of buffers, and its limit leaves {free} free")
         } else {
             return Ok(());
         };

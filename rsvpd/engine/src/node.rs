@@ -14,6 +14,7 @@ use crate::{
     client::Clients,
     integrity::Security,
     neighbor::Neighbors,
+    quota::Quotas,
     state::{Grant, State},
     table::{Slot, Table},
     transmit::Outbox,
@@ -48,6 +49,7 @@ pub struct Node<H> {
     timers: BTreeSet<(Time, Slot)>,
     pub(crate) neighbors: Neighbors,
     pub(crate) clients: Clients,
+    pub(crate) quotas: Quotas,
     pub(crate) outbox: Outbox,
     /// The session of each advert's message number.
     pub(crate) advert_ids: HashMap<u32, Slot>,
@@ -74,6 +76,7 @@ impl<H: Host> Node<H> {
             timers: BTreeSet::new(),
             neighbors: Neighbors::default(),
             clients: Clients::default(),
+            quotas: Quotas::default(),
             advert_ids: HashMap::new(),
             security: Security::default(),
             counters: Counters::default(),

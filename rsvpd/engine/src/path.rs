@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use rsvp_wire::{Body, ErrorSpec, Fault, Sender, Session};
 
 use crate::{
-    Denial, Event, Host, Limits, Node,
+    Denial, Event, Host, Limits, Node, Usage,
     receive::Heard,
     state::{Lease, Origin, Path, PathTerms, State, Topic, push_exact},
     transmit::Envelope,
@@ -115,7 +115,7 @@ impl<H: Host> Node<H> {
             .filter(|hop| place.is_none_or(|at| !state.paths[at].terms.origin.is(hop.address)))
         {
             self.neighbors
-                .permit(&self.settings.limits, state, hop.address, 1, 0)?;
+                .permit(&self.settings.limits, state, hop.address, 1, Usage::ZERO)?;
         }
         let session = state.session;
         let event = Event::Path {

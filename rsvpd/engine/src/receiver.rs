@@ -6,8 +6,9 @@ use intserv::{Flowspec, Rate, Service, Tspec, delay_bound, duration, rspec_for_d
 use rsvp_wire::{Adspec, Descriptor, ErrorSpec, Fault, Style, as_sent};
 
 use crate::{
-    Accept, ClientId, Denial, Event, Host, Node, Wish,
+    Accept, ClientId, Denial, ETHERNET_FRAMING, Event, Host, Node, Wish,
     state::{Ask, Grant, LOCAL, Lease, Origin, Path, Resv, State, push_exact},
+    usage::charged_rate,
 };
 
 /// The time on the wire, as far as the hops have said.
@@ -130,6 +131,28 @@ fn asks(wish: &Wish, paths: &[&Path]) -> Vec<(Ask, Result<(), Denial>)> {
     sets.into_iter().filter_map(ask).collect()
 }
 
+/// Whether `ask` would hold a multicast sender below its Tspec. Guaranteed traffic is shaped to its
+/// reservation, and the other members get the same packets.
+fn throttles_group(state: &State, ask: &Ask) -> bool {
+    let is_shaped = ask.flowspec.service() == Service::Guaranteed;
+    if !(is_shaped && state.session.address.is_multicast()) {
+        return false;
+    }
+    let paths = state
+        .paths
+        .iter()
+        .filter(|path| path.outgoing.contains(&LOCAL));
+    let selected = paths.filter(|path| ask.selects(path.sender));
+    let sent = selected.map(|path| path.terms.tspec).reduce(Tspec::sum);
+    let asked = ask.flowspec.envelope();
+    sent.is_some_and(|sent| {
+        let is_peak_low = asked
+            .peak
+            .is_some_and(|peak| sent.peak.is_none_or(|sent| peak < sent));
+        asked.rate < sent.rate || asked.burst < sent.burst || is_peak_low
+    })
+}
+
 impl<H: Host> Node<H> {
     pub(crate) fn apply_wishes(&mut self, state: &mut State) {
         let mut wanted = Vec::new();
@@ -150,30 +173,16 @@ impl<H: Host> Node<H> {
                 && resv.ask.style == ask.style
                 && resv.ask.distinct() == ask.distinct()
         };
+        for resv in &state.resvs {
+            if let Origin::Client(id) = resv.origin {
+                self.quotas.forget_asks(id, state.session);
+            }
+        }
         state.resvs.retain(|resv| {
             resv.interface != LOCAL || wanted.iter().any(|(id, ask, _)| is(resv, *id, ask))
         });
-        let mut spent = (None, Rate::ZERO);
         for (id, ask, verdict) in wanted {
-            let before = if spent.0 == Some(id) {
-                spent.1
-            } else {
-                Rate::ZERO
-            };
-            let total = before.saturating_add(ask.flowspec.rate());
-            let verdict = verdict
-                .and(self.clients.check_ceiling(id, total))
-                .and_then(|()| {
-                    let other = state.style().filter(|&style| style != ask.style);
-                    other.map_or(Ok(()), |style| {
-                        Err(Fault {
-                            value: style as u16,
-                            ..Fault::STYLE_CONFLICT
-                        }
-                        .into())
-                    })
-                });
-            spent = (Some(id), if verdict.is_ok() { total } else { before });
+            let verdict = verdict.and_then(|()| self.permit_ask(state, id, &ask));
             let at = state
                 .resvs
                 .iter()
@@ -187,6 +196,27 @@ impl<H: Host> Node<H> {
                 });
             self.settle_wish(state, at, id, ask, verdict);
         }
+    }
+
+    /// Checks a local receiver's request, and charges for it.
+    fn permit_ask(&mut self, state: &State, id: ClientId, ask: &Ask) -> Result<(), Denial> {
+        if let Some(style) = state.style().filter(|&style| style != ask.style) {
+            let conflict = Fault {
+                value: style as u16,
+                ..Fault::STYLE_CONFLICT
+            };
+            return Err(conflict.into());
+        }
+        if self.quotas.get(id).is_some() && throttles_group(state, ask) {
+            return Err(Denial::new(
+                Fault::POLICY,
+                "guaranteed service below what the senders declare would slow the whole group: \
+                 ask for their Tspec, or for controlled load",
+            ));
+        }
+        // The links that will carry it are other nodes', whose framing we do not know.
+        let rate = charged_rate(&ask.flowspec, ETHERNET_FRAMING);
+        Ok(self.quotas.ask(id, state.session, rate)?)
     }
 
     fn settle_wish(

@@ -7,9 +7,10 @@ use rsvp_wire::{Body, Descriptor, ErrorSpec, Fault, Hop, Session, Style};
 use smallvec::SmallVec;
 
 use crate::{
-    Denial, Host, Limits, Node,
+    Denial, Host, Limits, Node, Usage,
     receive::Heard,
     state::{Ask, LOCAL, Lease, Origin, RareAsk, Resv, State, push_exact},
+    usage::charged_rate,
 };
 
 fn is_same(resv: &Resv, from: IpAddr, ask: &Ask) -> bool {
@@ -86,6 +87,9 @@ impl<H: Host> Node<H> {
                         let error = node.own_error(heard.arrival.interface, hop.address, denial);
                         let error = ErrorSpec { in_place, ..error };
                         node.drop_message(heard.from, format_args!("refused a Resv {error}"));
+                        if error.fault == Fault::POLICY && !in_place {
+                            node.report_limit(state, &ask, &error);
+                        }
                         node.send_resv_error(
                             session,
                             heard.arrival.interface,
@@ -165,7 +169,7 @@ impl<H: Host> Node<H> {
             }
             .into());
         }
-        let new = Resv::new(Origin::Neighbor(hop), interface, ask.clone(), lease);
+        let mut new = Resv::new(Origin::Neighbor(hop), interface, ask.clone(), lease);
         if !state.paths.iter().any(|path| new.covers(path)) {
             return Err(Fault::NO_SENDER.into());
         }
@@ -184,8 +188,9 @@ impl<H: Host> Node<H> {
                 "the session has too many senders or receivers",
             ));
         }
-        let before = place.map_or(Rate::ZERO, |at| state.resvs[at].ask.flowspec.rate());
-        let more = ask.flowspec.rate().saturating_sub(before).bps();
+        new.charged = Usage::of_rate(charged_rate(&ask.flowspec, self.host.framing(interface)));
+        let before = place.map_or(Usage::ZERO, |at| state.resvs[at].charged);
+        let more = new.charged.minus(before);
         self.neighbors.permit(
             &self.settings.limits,
             state,
@@ -198,6 +203,10 @@ impl<H: Host> Node<H> {
         };
         let resv = &mut state.resvs[at];
         if resv.interface == interface {
+            // What was granted stays charged until traffic control has given it up.
+            resv.charged = resv
+                .granted()
+                .map_or(new.charged, |_| before.max(new.charged));
             resv.change(new.ask);
             (resv.origin, resv.lease) = (new.origin, lease);
             resv.untried |= resv.problem.is_some();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use intserv::Rate;
+use intserv::{Bytes, Rate};
 
 use crate::Key;
 
@@ -43,8 +43,10 @@ pub struct Limits {
     pub states: usize,
     /// The same, from one neighbour.
     pub neighbor_states: usize,
-    /// The bandwidth that one neighbour's requests may ask for.
+    /// The bandwidth that one neighbour's requests may ask for, as [`crate::Usage`] counts it.
     pub neighbor_bandwidth: Rate,
+    /// The pools that one neighbour's requests may hold.
+    pub neighbor_memory: Bytes,
     /// Messages a second from one neighbour. Those past it only refresh what is there.
     pub neighbor_messages: u32,
 }
@@ -55,6 +57,7 @@ impl Default for Limits {
             states: 250_000,
             neighbor_states: 20_000,
             neighbor_bandwidth: Rate::MAX,
+            neighbor_memory: Bytes::new(u64::MAX),
             neighbor_messages: 2_000,
         }
     }

@@ -6,12 +6,12 @@ use std::{
     net::IpAddr,
 };
 
-use intserv::{Flowspec, Handle, Time, Tspec};
+use intserv::{Flow, Flowspec, Handle, Time, Tspec};
 use rsvp_wire::{Adspec, ErrorSpec, Hop, MessageId, Object, Sender, Session, Style};
 use smallvec::SmallVec;
 use thin_vec::ThinVec;
 
-use crate::{ClientId, table::Slot};
+use crate::{ClientId, Usage, charge::Payment, table::Slot};
 
 /// Stands for the interface to this host's own receivers.
 pub const LOCAL: u32 = 0;
@@ -143,6 +143,8 @@ pub struct Resv {
     pub ask: Ask,
     pub lease: Lease,
     pub grant: Grant,
+    /// What it counts for against its neighbour's limits.
+    pub charged: Usage,
     /// Traffic control is to be tried.
     pub untried: bool,
     pub problem: Option<Box<ErrorSpec>>,
@@ -160,6 +162,7 @@ impl Resv {
             ask,
             lease,
             grant: Grant::Nothing,
+            charged: Usage::ZERO,
             untried: true,
             problem: None,
             confirm: None,
@@ -204,6 +207,10 @@ pub struct Install {
     /// Digests of what is installed, and of the last change that was denied.
     pub digest: u64,
     pub denied: u64,
+    /// What it matches, if it is shared. Otherwise the group names its one sender.
+    pub flows: ThinVec<Flow>,
+    /// Those of its senders that have a quota.
+    pub payments: ThinVec<Payment>,
 }
 
 /// Which message an advert is.
@@ -290,19 +297,19 @@ impl State {
         self.resvs.iter().find(counts).map(|resv| resv.ask.style)
     }
 
-    /// Each lease, with its neighbour and the bandwidth that it asks for.
-    pub fn leases(&self) -> impl Iterator<Item = (IpAddr, Lease, u64)> {
+    /// Each lease, with its neighbour and what that is charged for it.
+    pub fn leases(&self) -> impl Iterator<Item = (IpAddr, Lease, Usage)> {
         let paths = self
             .paths
             .iter()
-            .map(|path| (path.terms.origin, path.lease, 0));
+            .map(|path| (path.terms.origin, path.lease, Usage::ZERO));
         let resvs = self
             .resvs
             .iter()
-            .map(|resv| (resv.origin, resv.lease, resv.ask.flowspec.rate().bps()));
+            .map(|resv| (resv.origin, resv.lease, resv.charged));
         paths
             .chain(resvs)
-            .filter_map(|(origin, lease, bps)| Some((origin.hop()?.address, lease, bps)))
+            .filter_map(|(origin, lease, charged)| Some((origin.hop()?.address, lease, charged)))
     }
 
     /// When the first lease or blockade ends.

@@ -124,7 +124,7 @@ impl<H: Host> Node<H> {
                 address,
                 interface: one.interface,
                 states: one.states,
-                bandwidth: Rate::from_bps(u64::try_from(one.bps).unwrap_or(u64::MAX)),
+                bandwidth: one.usage().rate,
                 refresh_reduction: self.settings.refresh_reduction
                     && one.capable
                     && !one.rejects_ids,

@@ -2,5 +2,6 @@
 
 mod examples;
 mod net;
+mod quotas;
 mod random;
 mod rules;
