@@ -1,10 +1,14 @@
 //! The fields that `bytes` has no method for.
 //!
-//! Messages are read with [`Buf`]'s `try_get_*` methods alone: its `get_*` ones panic on short input.
+//! Messages are read with [`Buf`]'s `try_get_*` methods, since the `get_*` ones panic on short
+//! input.
 
 use std::net::IpAddr;
 
 use bytes::Buf;
+
+/// Room for the objects of a usual message, so that reading a list allocates once.
+const USUAL_ITEMS: usize = 8;
 
 /// Reads an IPv4 or an IPv6 address.
 pub fn address(buf: &mut &[u8], v6: bool) -> Option<IpAddr> {
@@ -19,7 +23,7 @@ pub fn list<'a, T>(
     buf: &mut &'a [u8],
     mut item: impl FnMut(&mut &'a [u8]) -> Option<T>,
 ) -> Option<Vec<T>> {
-    let mut items = Vec::new();
+    let mut items = Vec::with_capacity(USUAL_ITEMS);
     while buf.has_remaining() {
         items.push(item(buf)?);
     }
