@@ -34,6 +34,31 @@ pub enum FlowError {
     /// A port was given for a protocol without ports.
     #[error("protocol {0} has no ports: leave them out, or use udp or tcp")]
     NoPorts(Protocol),
+    /// The text names neither a protocol nor `any`.
+    #[error("{0:?} is not a protocol: use udp, tcp, any or a number from 1 to 255")]
+    ProtocolPattern(String),
+    /// The text is no prefix and range of ports.
+    #[error(
+        "{0:?} is not an address and port: write 192.0.2.0/24:5000-5010, [2001:db8::]/32:5004 \
+         or :5000-5010"
+    )]
+    Pattern(String),
+    /// A prefix is longer than its address.
+    #[error("{address}/{len} is not a prefix: IPv4 has 32 bits, and IPv6 has 128")]
+    PrefixLength {
+        /// The address.
+        address: IpAddr,
+        /// The length that was given.
+        len: u8,
+    },
+    /// A range of ports is empty, or starts at 0.
+    #[error("{first}-{last} is not a range of ports: give the lower first, and start at 1 or above")]
+    PortRange {
+        /// Where it starts.
+        first: u16,
+        /// Where it ends.
+        last: u16,
+    },
 }
 
 /// An IP protocol number.
@@ -171,6 +196,7 @@ macro_rules! serde_as_text {
         }
     )*};
 }
+pub(crate) use serde_as_text;
 serde_as_text!(Protocol, Endpoint);
 
 /// A filter on protocol, addresses and ports. With no address it covers IPv4 and IPv6.

@@ -6,6 +6,7 @@
 mod delay;
 mod flow;
 mod flowspec;
+mod pattern;
 mod policer;
 mod time;
 mod tspec;
@@ -14,6 +15,7 @@ mod units;
 pub use delay::{ErrorTerms, Unreachable, delay_bound, pool_size, rspec_for_delay};
 pub use flow::{Endpoint, Flow, FlowError, Handle, Protocol};
 pub use flowspec::{Flowspec, Rspec, Service};
+pub use pattern::{EndpointPattern, FlowPattern, PortRange, Precision, ProtocolPattern, Specificity};
 pub use policer::Policer;
 pub use time::Time;
 pub use tspec::{Spec, SpecError, Tspec};

@@ -1,4 +1,4 @@
-//! Blocking rtnetlink: links, addresses, routes and traffic control.
+//! Blocking netlink: links, addresses, routes, traffic control and nftables.
 //!
 //! The kernel answers inside the system call, so no request waits on anything but its locks.
 //! A [`Netlink`] stays in the network namespace of the thread that opened it.
@@ -6,6 +6,8 @@
 mod address;
 mod error;
 mod link;
+mod namespace;
+pub mod nft;
 mod route;
 mod socket;
 pub mod tc;

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// An interface, as the kernel has it now.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Link {
     /// Its index. A recreated interface has a new one.
     pub index: u32,
@@ -33,6 +33,16 @@ pub struct Link {
     pub ethernet: bool,
     /// The packets that its driver has dropped and not sent.
     pub send_drops: u64,
+    /// Its driver's name for it, such as `veth`, `vlan` or `bridge`. Hardware has none.
+    pub kind: Option<String>,
+    /// The bridge, bond or the like that it is a port of.
+    pub controller: Option<u32>,
+    /// The interface of this namespace that it is built on, or the other end of a veth.
+    pub lower: Option<u32>,
+    /// The [`Netlink::namespace_id`] of the other namespace that holds such an interface.
+    pub peer_namespace: Option<u32>,
+    /// How many transmit queues it has.
+    pub send_queues: u32,
 }
 
 impl Link {
@@ -46,7 +56,8 @@ impl Link {
         let payload = reply.get(16..).unwrap_or_default();
         let header = LinkHeader::parse(payload).map_err(Error::malformed)?;
         let find = |kind| attribute(payload.get(16..).unwrap_or_default(), kind);
-        let mtu = find(libc::IFLA_MTU).and_then(<[u8]>::first_chunk);
+        let number = |kind| Some(u32::from_ne_bytes(*find(kind)?.first_chunk()?));
+        let peer_namespace = number(libc::IFLA_LINK_NETNSID);
         Ok(Self {
             index: header.index,
             // The eighth field of `struct rtnl_link_stats64`.
@@ -54,7 +65,14 @@ impl Link {
                 .and_then(|stats| stats.get(56..)?.first_chunk())
                 .map_or(0, |bytes| u64::from_ne_bytes(*bytes)),
             name: find(libc::IFLA_IFNAME).map(text).unwrap_or_default(),
-            mtu: mtu.map_or(0, |bytes| u32::from_ne_bytes(*bytes)),
+            mtu: number(libc::IFLA_MTU).unwrap_or(0),
+            kind: find(libc::IFLA_LINKINFO)
+                .and_then(|info| attribute(info, libc::IFLA_INFO_KIND))
+                .map(text),
+            controller: number(libc::IFLA_MASTER),
+            lower: number(libc::IFLA_LINK).filter(|&index| index != 0 && peer_namespace.is_none()),
+            peer_namespace,
+            send_queues: number(libc::IFLA_NUM_TX_QUEUES).unwrap_or(1),
             up: header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
             loopback: header.flags.contains(LinkFlags::Loopback),
             ethernet: matches!(

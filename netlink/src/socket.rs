@@ -106,7 +106,7 @@ impl Netlink {
     }
 }
 
-fn verdict(payload: &[u8], flags: u16) -> Result<()> {
+pub(crate) fn verdict(payload: &[u8], flags: u16) -> Result<()> {
     let code = payload.first_chunk().map_or(0, |b| i32::from_ne_bytes(*b));
     if code >= 0 {
         return Ok(());
