@@ -3,6 +3,7 @@
 mod harness;
 
 mod changes;
+mod classifier;
 mod control_traffic;
 mod demo;
 mod disciplines;

@@ -52,7 +52,9 @@ pub enum FlowError {
         len: u8,
     },
     /// A range of ports is empty, or starts at 0.
-    #[error("{first}-{last} is not a range of ports: give the lower first, and start at 1 or above")]
+    #[error(
+        "{first}-{last} is not a range of ports: give the lower first, and start at 1 or above"
+    )]
     PortRange {
         /// Where it starts.
         first: u16,

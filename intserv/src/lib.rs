@@ -15,7 +15,9 @@ mod units;
 pub use delay::{ErrorTerms, Unreachable, delay_bound, pool_size, rspec_for_delay};
 pub use flow::{Endpoint, Flow, FlowError, Handle, Protocol};
 pub use flowspec::{Flowspec, Rspec, Service};
-pub use pattern::{EndpointPattern, FlowPattern, PortRange, Precision, ProtocolPattern, Specificity};
+pub use pattern::{
+    EndpointPattern, FlowPattern, PortRange, Precision, ProtocolPattern, Specificity,
+};
 pub use policer::Policer;
 pub use time::Time;
 pub use tspec::{Spec, SpecError, Tspec};

@@ -72,6 +72,11 @@ impl Nftables {
         Ok(())
     }
 
+    /// Whether `batch` is small enough to be one transaction.
+    pub fn is_atomic(&self, batch: &Batch) -> bool {
+        batch.transactions(self.capacity).len() <= 1
+    }
+
     /// The kernel has answered by the time that `send` returns, and says nothing of a success.
     fn read_errors(&mut self) -> Result<()> {
         let mut outcome = Ok(());

@@ -7,6 +7,7 @@ mod admission;
 mod args;
 mod attach;
 mod bpf;
+pub mod classifier;
 mod config;
 mod daemon;
 mod engine;

@@ -40,7 +40,9 @@ impl Datatype {
         match self {
             Self::Protocol => 1,
             Self::Port => 2,
-            Self::Ipv4Address | Self::Mark | Self::InterfaceIndex | Self::Priority | Self::User => 4,
+            Self::Ipv4Address | Self::Mark | Self::InterfaceIndex | Self::Priority | Self::User => {
+                4
+            }
             Self::EthernetAddress => 6,
             Self::Cgroup => 8,
             Self::Ipv6Address => 16,

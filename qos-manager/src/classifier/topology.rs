@@ -1,0 +1,66 @@
+//! How other interfaces stand to a managed one.
+
+use std::collections::BTreeSet;
+
+use qos_netlink::Link;
+
+/// These hand a packet to the interface below them as it is, tag and all.
+const TRANSPARENT: [&str; 5] = ["vlan", "macvlan", "macvtap", "ipvlan", "ipvtap"];
+/// These hand it to one of their ports.
+const AGGREGATES: [&str; 3] = ["bridge", "bond", "team"];
+/// These lead to another namespace.
+const PAIRS: [&str; 2] = ["veth", "netkit"];
+
+fn is_one_of(link: &Link, kinds: &[&str]) -> bool {
+    link.kind.as_deref().is_some_and(|k| kinds.contains(&k))
+}
+
+/// This namespace's end of a pair whose other end is in another.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Veth {
+    pub index: u32,
+    pub namespace: u32,
+    pub is_bridged: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Topology {
+    /// The interfaces that a packet can be routed to, and then leave by the managed one.
+    pub paths: BTreeSet<u32>,
+    pub veths: Vec<Veth>,
+}
+
+impl Topology {
+    pub fn new(managed: u32, links: &[Link]) -> Self {
+        let find = |index| links.iter().find(|link| link.index == index);
+        let mut paths = BTreeSet::new();
+        let mut found = vec![managed];
+        while let Some(index) = found.pop() {
+            if !paths.insert(index) {
+                continue;
+            }
+            let controller = find(index).and_then(|link| find(link.controller?));
+            let controller = controller.filter(|link| is_one_of(link, &AGGREGATES));
+            let children = links
+                .iter()
+                .filter(|link| link.lower == Some(index) && is_one_of(link, &TRANSPARENT));
+            found.extend(children.chain(controller).map(|link| link.index));
+        }
+
+        let bridges = links.iter().filter(|link| is_one_of(link, &["bridge"]));
+        let bridges: BTreeSet<u32> = bridges.map(|link| link.index).collect();
+        let veth = |link: &Link| {
+            // Behind anything but a bridge, such as Open vSwitch, we cannot tell one port from another.
+            let is_visible = link.controller.is_none_or(|up| bridges.contains(&up));
+            (is_visible && is_one_of(link, &PAIRS)).then_some(Veth {
+                index: link.index,
+                namespace: link.peer_namespace?,
+                is_bridged: link.controller.is_some(),
+            })
+        };
+        Self {
+            paths,
+            veths: links.iter().filter_map(veth).collect(),
+        }
+    }
+}
