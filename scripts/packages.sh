@@ -39,8 +39,10 @@ need_cargo_tool() {
     local root=$cache/$name-$version
     if [[ ! -x $root/bin/$name ]]; then
         need cc:gcc
-        # Optimising these takes far longer than they ever run.
+        # Optimising these takes far longer than they ever run, and some ask for it even in a debug
+        # build.
         CARGO_PROFILE_DEV_DEBUG=false CARGO_INCREMENTAL=0 cargo install --debug --locked \
+            --config 'profile.dev.package."*".opt-level=0' \
             --target-dir "$cache/build" --root "$root" "$name@$version"
     fi
     PATH=$root/bin:$PATH
