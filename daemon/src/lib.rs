@@ -32,7 +32,7 @@ pub use port_owners::PortOwners;
 pub use process::{Signal, Signals, notify_ready, require_capability, run};
 pub use ready::readable;
 
-/// A packet whose priority has this high half is tagged: the low half names its class.
-pub const TAG_MAJOR: u16 = 0xfe52;
+pub use intserv::TAG_MAJOR;
+
 /// The `SO_PRIORITY` that puts a socket's packets in the protected control class.
 pub const CONTROL_PRIORITY: u32 = (TAG_MAJOR as u32) << 16 | 2;

@@ -2,7 +2,7 @@
 
 mod page;
 
-use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
+use std::{convert::Infallible, net::SocketAddr, pin::Pin, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
 use hyper::{
@@ -31,17 +31,23 @@ pub fn check_address(address: SocketAddr) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// Makes the text of the page.
+type Render = dyn Fn() -> Pin<Box<dyn Future<Output = String> + Send>> + Send + Sync;
+
 /// Serves `/metrics`, once it is given an address.
 pub struct Endpoint {
-    render: Arc<dyn Fn() -> String + Send + Sync>,
+    render: Arc<Render>,
     running: Option<(SocketAddr, JoinHandle<()>)>,
 }
 
 impl Endpoint {
     /// An endpoint for what `render` returns.
-    pub fn new(render: impl Fn() -> String + Send + Sync + 'static) -> Self {
+    pub fn new<F>(render: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = String> + Send + 'static,
+    {
         Self {
-            render: Arc::new(render),
+            render: Arc::new(move || Box::pin(render())),
             running: None,
         }
     }
@@ -66,14 +72,14 @@ impl Endpoint {
     }
 }
 
-async fn accept(listener: TcpListener, render: Arc<dyn Fn() -> String + Send + Sync>) {
+async fn accept(listener: TcpListener, render: Arc<Render>) {
     let places = Arc::new(Semaphore::new(MAX_CLIENTS));
     while let Ok(place) = places.clone().acquire_owned().await {
         if let Ok((stream, _)) = listener.accept().await {
             let render = render.clone();
-            let service = service_fn(move |request| {
-                let response = respond(request.uri().path(), &*render);
-                async { Ok::<_, Infallible>(response) }
+            let service = service_fn(move |request: hyper::Request<_>| {
+                let render = render.clone();
+                async move { Ok::<_, Infallible>(respond(request.uri().path(), &*render).await) }
             });
             let client = http1::Builder::new()
                 .keep_alive(false)
@@ -88,13 +94,13 @@ async fn accept(listener: TcpListener, render: Arc<dyn Fn() -> String + Send + S
     }
 }
 
-fn respond(path: &str, render: &dyn Fn() -> String) -> Response<String> {
+async fn respond(path: &str, render: &Render) -> Response<String> {
     if path != "/metrics" {
         let mut response = Response::new("metrics are at /metrics\n".into());
         *response.status_mut() = StatusCode::NOT_FOUND;
         return response;
     }
-    let mut response = Response::new(render());
+    let mut response = Response::new(render().await);
     response
         .headers_mut()
         .insert(CONTENT_TYPE, HeaderValue::from_static(OPEN_METRICS));

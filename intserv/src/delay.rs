@@ -39,6 +39,13 @@ pub fn delay_bound(tspec: &Tspec, rate: Rate, terms: ErrorTerms) -> Duration {
     (backlog + rate.time_for(packet.saturating_add(terms.c))).saturating_add(terms.d)
 }
 
+/// The rate at which `size` passes in `time`, rounded up.
+pub fn mean_rate(size: Bytes, time: Duration) -> Rate {
+    let bit_nanos = u128::from(size.get()) * 8_000_000_000;
+    let bps = bit_nanos.div_ceil(time.as_nanos().max(1));
+    Rate::from_bps(bps.try_into().unwrap_or(u64::MAX))
+}
+
 /// The buffers that a session needs if each stands for `size` bytes of its traffic: ⌈b/m⌉ rounded
 /// up to a power of two, or more if a conformant flow's worst backlog, b + C + r·D, takes more.
 pub fn pool_size(tspec: &Tspec, terms: ErrorTerms, size: u32) -> u64 {

@@ -4,6 +4,7 @@
 //! Rates and sizes in a [`Tspec`] count IP datagram bytes.
 
 mod delay;
+mod demand;
 mod flow;
 mod flowspec;
 mod pattern;
@@ -12,7 +13,8 @@ mod time;
 mod tspec;
 mod units;
 
-pub use delay::{ErrorTerms, Unreachable, delay_bound, pool_size, rspec_for_delay};
+pub use delay::{ErrorTerms, Unreachable, delay_bound, mean_rate, pool_size, rspec_for_delay};
+pub use demand::{Delay, Demand, Options};
 pub use flow::{Endpoint, Flow, FlowError, Handle, Protocol};
 pub use flowspec::{Flowspec, Rspec, Service};
 pub use pattern::{
@@ -22,3 +24,6 @@ pub use policer::Policer;
 pub use time::Time;
 pub use tspec::{Spec, SpecError, Tspec};
 pub use units::{Bytes, Rate, UnitError, duration};
+
+/// A packet whose priority has this high half is tagged: the low half names its class.
+pub const TAG_MAJOR: u16 = 0xfe52;

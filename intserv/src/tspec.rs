@@ -73,6 +73,12 @@ pub enum SpecError {
     /// R is below r.
     #[error("the reserved rate is {0}; give at least the token rate ({1})")]
     ReservedRate(Rate, Rate),
+    /// This option was given with controlled load.
+    #[error("`{0}` is for guaranteed service: leave it out, or ask for that service")]
+    GuaranteedOnly(&'static str),
+    /// A delay bound of zero was asked for.
+    #[error("the delay is 0; give the most that a packet may wait, such as 20ms")]
+    ZeroDelay,
 }
 
 impl Tspec {

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use intserv::{Bytes, Flow, Flowspec, Handle};
+use intserv::{Bytes, Delay, Demand, Flow, Flowspec, Handle};
 use keeper::Keeper;
 use qos_proto::v1;
 use qos_shape::{Shaping, sys::Description};
@@ -27,7 +27,7 @@ pub fn reserve<S: AsFd>(socket: S, flowspec: Flowspec) -> Result<Socket<S>, Erro
 /// What to ask the manager for.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Request {
-    flowspec: Flowspec,
+    demand: Demand,
     flows: Vec<Flow>,
     interface: String,
     name: String,
@@ -37,11 +37,25 @@ impl Request {
     /// A request that covers only the sockets that are attached to it later.
     pub fn new(flowspec: Flowspec) -> Self {
         Self {
-            flowspec,
+            demand: flowspec.into(),
             flows: Vec::new(),
             interface: String::new(),
             name: String::new(),
         }
+    }
+
+    /// Guaranteed service: asks for a delay bound of `delay` at most. A refusal names the lowest
+    /// that could be had. The condition stays through changes.
+    pub fn delay(mut self, delay: Duration) -> Self {
+        self.demand.delay = Delay::AtMost(delay);
+        self
+    }
+
+    /// Leaves the burst to the manager, which chooses one that suits the rate and the
+    /// [delay](Self::delay). The grant shows it.
+    pub fn any_burst(mut self) -> Self {
+        self.demand.burst_is_default = true;
+        self
     }
 
     /// Also covers every packet of `flow`, whoever sends or forwards it.

@@ -5,11 +5,12 @@
 use std::time::Duration;
 
 use intserv::{
-    Bytes, Endpoint, ErrorTerms, Flow, Flowspec, Protocol, Rate, Rspec, Service, Spec, Tspec,
+    Bytes, Delay, Demand, Endpoint, ErrorTerms, Flow, Flowspec, Options, Protocol, Rate, Service,
+    Spec, Tspec,
 };
 use tonic::Status;
 
-use crate::v1;
+use crate::v1::{self, flowspec::Delay as Condition};
 
 /// A duration in whole microseconds, rounded up so that a bound stays a bound.
 pub fn micros(duration: Duration) -> u64 {
@@ -52,13 +53,19 @@ impl From<Tspec> for v1::Tspec {
 
 impl From<v1::Tspec> for Tspec {
     fn from(message: v1::Tspec) -> Self {
-        Self::from(Spec {
+        Spec::from(message).into()
+    }
+}
+
+impl From<v1::Tspec> for Spec {
+    fn from(message: v1::Tspec) -> Self {
+        Self {
             rate: Rate::from_bps(message.rate_bps),
             burst: given(message.burst_bytes).map(Bytes::new),
             peak: given(message.peak_bps).map(Rate::from_bps),
             min_packet: given(message.min_packet_bytes),
             max_packet: given(message.max_packet_bytes),
-        })
+        }
     }
 }
 
@@ -73,6 +80,7 @@ impl From<Flowspec> for v1::Flowspec {
             tspec: Some(flowspec.tspec().into()),
             reserved_rate_bps,
             slack_us,
+            delay: None,
         }
     }
 }
@@ -81,18 +89,57 @@ impl TryFrom<v1::Flowspec> for Flowspec {
     type Error = Status;
 
     fn try_from(message: v1::Flowspec) -> Result<Self, Status> {
+        if message.delay.is_some() {
+            return Err(Status::invalid_argument(
+                "only the manager takes a condition on the delay",
+            ));
+        }
+        Demand::try_from(message).map(|demand| demand.flowspec)
+    }
+}
+
+impl TryFrom<v1::Flowspec> for Demand {
+    type Error = Status;
+
+    fn try_from(message: v1::Flowspec) -> Result<Self, Status> {
         let service = v1::Service::try_from(message.service).map_err(|_| {
             Status::invalid_argument(format!("service {} is unknown", message.service))
         })?;
-        let tspec = Tspec::from(message.tspec.unwrap_or_default());
-        Ok(match service.into() {
-            Service::ControlledLoad => Self::ControlledLoad(tspec),
-            Service::Guaranteed => {
-                let rate = given(message.reserved_rate_bps).map_or(tspec.rate, Rate::from_bps);
-                let slack = Duration::from_micros(message.slack_us);
-                Self::Guaranteed(tspec, Rspec { rate, slack })
-            }
-        })
+        let service = Service::from(service);
+        // A client may leave R in a message that it has switched to controlled load.
+        let reserved_rate =
+            given(message.reserved_rate_bps).filter(|_| service == Service::Guaranteed);
+        let options = Options {
+            service: Some(service),
+            bucket: message.tspec.unwrap_or_default().into(),
+            reserved_rate: reserved_rate.map(Rate::from_bps),
+            slack: Duration::from_micros(message.slack_us),
+            delay: match message.delay {
+                None | Some(Condition::WithinErrorTerms(false)) => Delay::Any,
+                Some(Condition::MaxDelayUs(micros)) => Delay::AtMost(Duration::from_micros(micros)),
+                Some(Condition::WithinErrorTerms(true)) => Delay::Advertised,
+            },
+        };
+        Self::try_from(options).map_err(|error| Status::invalid_argument(error.to_string()))
+    }
+}
+
+/// A default burst is left out, so that the manager may fit it to the delay.
+impl From<Demand> for v1::Flowspec {
+    fn from(demand: Demand) -> Self {
+        let mut message = Self::from(demand.flowspec);
+        if let Some(tspec) = message.tspec.as_mut().filter(|_| demand.burst_is_default) {
+            tspec.burst_bytes = 0;
+        }
+        message.delay = match demand.delay {
+            Delay::Any => None,
+            // Rounded down, so that the condition stays met.
+            Delay::AtMost(bound) => Some(Condition::MaxDelayUs(
+                bound.as_micros().try_into().unwrap_or(u64::MAX),
+            )),
+            Delay::Advertised => Some(Condition::WithinErrorTerms(true)),
+        };
+        message
     }
 }
 

@@ -5,7 +5,10 @@ use std::path::PathBuf;
 use intserv::Rate;
 use qos_daemon::LogArgs;
 
-use crate::config::{Config, EngineKind, InterfaceConfig};
+use crate::{
+    config::{Config, InterfaceConfig},
+    engine::EngineKind,
+};
 
 /// Admits reservations and schedules the links that they use
 #[derive(Debug, clap::Parser)]

@@ -6,7 +6,7 @@ mod standing;
 
 use std::{collections::BTreeSet, net::SocketAddr, path::Path};
 
-pub(crate) use interface::{EngineKind, InterfaceConfig};
+pub(crate) use interface::InterfaceConfig;
 use qos_daemon::{
     Access, AccessConfig,
     config::{FileError, TextError, Version, parse_toml, read_text},

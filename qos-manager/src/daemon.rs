@@ -1,20 +1,30 @@
 //! Start-up, the main loop and shutdown.
 
-use std::{path::Path, process::ExitCode, time::Duration};
+use std::{
+    hash::{BuildHasher, RandomState},
+    path::{Path, PathBuf},
+    process::ExitCode,
+    time::Duration,
+};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use caps::Capability;
 use clap::{CommandFactory, error::ErrorKind};
-use qos_daemon::{Changes, Instance, MAX_REQUEST, Signal, Signals, metrics::Endpoint};
+use qos_daemon::{Access, Changes, Instance, MAX_REQUEST, Signal, Signals, metrics::Endpoint};
 use qos_netlink::Netlink;
 use qos_proto::{Daemon, runtime_dir, v1::manager_server::ManagerServer};
-use tokio::time::{MissedTickBehavior, interval};
+use tokio::{
+    sync::watch,
+    task::spawn_blocking,
+    time::{MissedTickBehavior, interval},
+};
 use tonic::service::Routes;
 
 use crate::{
-    Args, Config, interface,
-    manager::{Manager, Shared},
-    metrics,
+    Args, Config,
+    driver::{self, Driver, Mailbox, Urgency},
+    metrics, ownership,
+    service::Service,
 };
 
 /// Runs the daemon until it is told to stop.
@@ -27,11 +37,18 @@ pub fn main(args: Args) -> ExitCode {
         };
         qos_daemon::require_capability(Capability::CAP_NET_ADMIN, "to set up qdiscs")?;
         let signals = Signals::new()?;
-        let instance = Instance::claim(Daemon::Manager, &runtime_dir())?;
-        let manager = Manager::start()?;
-        let outcome = serve(&manager, config, args.config.as_deref(), instance, signals).await;
-        manager.lock().stop();
-        outcome
+        let mut instance = Instance::claim(Daemon::Manager, &runtime_dir())?;
+        let random = RandomState::new().hash_one(());
+        // It is dropped before the instance, so the interfaces are free before the lock is.
+        let (driver, _running) = driver::spawn(Driver::new(random)?)?;
+        serve(
+            driver,
+            config,
+            args.config.as_deref(),
+            &mut instance,
+            signals,
+        )
+        .await
     })
 }
 
@@ -44,68 +61,111 @@ fn from_flags(args: &Args) -> Result<Config> {
     };
     let config = args.to_config().unwrap_or_else(usage);
     let links = Netlink::open()?.links()?;
+    let names: Vec<String> = links.into_iter().map(|link| link.name).collect();
     for wanted in &config.interfaces {
-        if links.iter().all(|link| link.name != wanted.name) {
-            bail!(interface::unknown(&wanted.name, &links));
+        if !names.contains(&wanted.name) {
+            bail!(qos_core::Error::unknown_interface(&wanted.name, &names));
         }
     }
     Ok(config)
 }
 
-async fn serve(
-    manager: &Shared,
-    config: Config,
-    path: Option<&Path>,
-    mut instance: Instance,
-    mut signals: Signals,
-) -> Result<()> {
-    let mut changes = Changes::watch()?;
-    let theirs = manager.clone();
-    let mut endpoint = Endpoint::new(move || metrics::render(&theirs));
-    endpoint.listen(config.metrics).await?;
-    config
-        .notes()
-        .iter()
-        .for_each(|note| tracing::warn!("{note}"));
-    manager.lock().configure(&config)?;
+/// All that a config sets.
+struct Settings {
+    driver: Mailbox,
+    access: watch::Sender<Access>,
+    metrics: Endpoint,
+}
 
-    let descriptors = instance.listen(qos_shape::attach::socket_path(&runtime_dir()))?;
-    tokio::spawn(crate::attach::serve(descriptors, manager.clone()));
-    let listener = instance.listen(Daemon::Manager.socket(&runtime_dir()))?;
-    let service = ManagerServer::new(manager.clone()).max_decoding_message_size(MAX_REQUEST);
-    let theirs = manager.clone();
-    let server = qos_daemon::serve(listener, Routes::new(service), move |caller| {
-        theirs.lock().disconnect(caller.connection);
-    });
-    let mut server = std::pin::pin!(server);
-    let mut seconds = interval(Duration::from_secs(1));
-    seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    qos_daemon::notify_ready();
-    loop {
-        tokio::select! {
-            outcome = &mut server => return outcome,
-            () = changes.next() => manager.lock().reconcile(),
-            _ = seconds.tick() => manager.lock().tend(),
-            signal = signals.next() => match (signal, path) {
-                (Signal::Reload, Some(path)) => reload(manager, path, &mut endpoint).await,
-                (Signal::Reload, None) | (Signal::Stop, _) => return Ok(()),
-            },
+impl Settings {
+    /// Applies all but the address for metrics.
+    async fn apply(&mut self, config: Config) -> Result<()> {
+        for note in config.notes() {
+            tracing::warn!("{note}");
         }
+        // Looking up users and groups may take a directory service's time.
+        let names = config.access.clone();
+        let access = spawn_blocking(|| Access::new(names)).await?;
+        self.access
+            .send_replace(access.map_err(|fault| anyhow!(fault))?);
+        let configure = move |driver: &mut Driver| driver.configure(&config);
+        self.driver.call(Urgency::Privileged, configure).await?
+    }
+
+    async fn reload(&mut self, path: &Path) -> Result<()> {
+        let theirs = PathBuf::from(path);
+        let config = match spawn_blocking(move || Config::read(&theirs)).await? {
+            Ok(config) => config,
+            Err(error) => {
+                tracing::error!("{error}; the old config stays in force");
+                return Ok(());
+            }
+        };
+        let listening = self.metrics.listen(config.metrics).await;
+        match self.apply(config).await.and(listening) {
+            Ok(()) => tracing::info!("reloaded {}", path.display()),
+            Err(error) => tracing::error!("reloaded {}, but: {error:#}", path.display()),
+        }
+        Ok(())
     }
 }
 
-async fn reload(manager: &Shared, path: &Path, endpoint: &mut Endpoint) {
-    let config = match Config::read(path) {
-        Ok(config) => config,
-        Err(error) => return tracing::error!("{error}; the old config stays in force"),
+async fn serve(
+    driver: Mailbox,
+    config: Config,
+    path: Option<&Path>,
+    instance: &mut Instance,
+    mut signals: Signals,
+) -> Result<()> {
+    let changes = Changes::watch()?;
+    let theirs = driver.clone();
+    let mut settings = Settings {
+        driver: driver.clone(),
+        access: watch::Sender::default(),
+        metrics: Endpoint::new(move || metrics::render(theirs.clone())),
     };
-    config
-        .notes()
-        .iter()
-        .for_each(|note| tracing::warn!("{note}"));
-    let listening = endpoint.listen(config.metrics).await;
-    match manager.lock().configure(&config).and(listening) {
-        Ok(()) => tracing::info!("reloaded {}", path.display()),
-        Err(error) => tracing::error!("reloaded {}, but: {error:#}", path.display()),
+    settings.metrics.listen(config.metrics).await?;
+    settings.apply(config).await?;
+
+    let descriptors = instance.listen(qos_shape::attach::socket_path(&runtime_dir()))?;
+    tokio::spawn(crate::attach::serve(descriptors, driver.clone()));
+    let listener = instance.listen(Daemon::Manager.socket(&runtime_dir()))?;
+    let service = Service {
+        driver: driver.clone(),
+        access: settings.access.subscribe(),
+    };
+    let routes = Routes::new(ManagerServer::new(service).max_decoding_message_size(MAX_REQUEST));
+    let theirs = driver.clone();
+    let server = qos_daemon::serve(listener, routes, move |caller| {
+        let connection = caller.connection;
+        theirs.post(Urgency::of(caller), move |driver| {
+            driver.handle_disconnect(connection)
+        });
+    });
+    let reloads = async {
+        while let (Signal::Reload, Some(path)) = (signals.next().await, path) {
+            settings.reload(path).await?;
+        }
+        Ok(())
+    };
+    qos_daemon::notify_ready();
+    tokio::select! {
+        outcome = server => outcome,
+        outcome = reloads => outcome,
+        outcome = follow_kernel(&driver, changes) => outcome,
+        outcome = ownership::watch(driver.clone()) => Ok(outcome?),
+    }
+}
+
+/// Tells the driver of each second, and of each change of links and routes.
+async fn follow_kernel(driver: &Mailbox, mut changes: Changes) -> Result<()> {
+    let mut seconds = interval(Duration::from_secs(1));
+    seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        let job = tokio::select! {
+            () = changes.next() => Driver::handle_network_change,
+            _ = seconds.tick() => Driver::handle_tick,
+        };
+        driver.call(Urgency::Privileged, job).await?;
     }
 }

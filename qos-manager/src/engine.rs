@@ -1,51 +1,105 @@
-//! What enforces reservations on one interface.
+//! What enforces reservations on one interface. Each engine has a folder, with its model for
+//! admission beside the code that it describes.
 
 mod kernel;
+mod link;
 mod user;
+
+use std::{fmt, sync::Arc};
 
 use anyhow::{Context, Result};
 use intserv::Flow;
-use qos_netlink::Link;
+pub use link::{LinkError, LinkModel};
+pub use qos_core::Slot;
+use qos_core::{Grant, Model};
+use qos_netlink::{Link, Netlink};
 use qos_proto::v1::{Counters, Queue};
+use qos_shape::Mapping;
+use serde::{Deserialize, Serialize};
 
-use crate::{
-    admission::{Grant, LinkModel},
-    config::{EngineKind, InterfaceConfig},
-};
+/// Where packets wait.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum EngineKind {
+    /// In qdiscs that the manager sets up
+    Kernel,
+    /// In the manager itself
+    User,
+}
 
-/// A reservation's number in the engines, and the low half of its packets' tag.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Slot(pub u16);
-
-impl Slot {
-    pub const ALL: std::ops::Range<u16> = 0x10..0xfe00;
-
-    /// The priority of its tagged packets.
-    pub fn tag(self) -> u32 {
-        u32::from(qos_daemon::TAG_MAJOR) << 16 | u32::from(self.0)
+impl fmt::Display for EngineKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Kernel => "kernel",
+            Self::User => "user",
+        })
     }
 }
 
-/// An admitted reservation.
+impl EngineKind {
+    /// What this engine can promise on `link`, with nothing booked. It touches nothing.
+    pub fn model(self, link: &LinkModel) -> Result<Box<dyn Model>, LinkError> {
+        let model: Box<dyn Model> = match self {
+            Self::Kernel => Box::new(kernel::KernelModel::new(link)?),
+            Self::User => Box::new(user::UserModel::new(link)?),
+        };
+        link::check_shares(model.capacity())?;
+        Ok(model)
+    }
+
+    /// Starts this engine, once what a killed manager left on `link` is cleared.
+    pub fn start(
+        self,
+        link: &Link,
+        model: &LinkModel,
+        replace_qdisc: bool,
+    ) -> Result<Box<dyn Engine>> {
+        kernel::clear(link, replace_qdisc)?;
+        user::hook::clear(&mut Netlink::open()?, link.index);
+        Ok(match self {
+            Self::Kernel => Box::new(kernel::Kernel::start(link, model)?),
+            Self::User => Box::new(
+                user::User::start(link, model)
+                    .with_context(|| format!("cannot take over {}", link.name))?,
+            ),
+        })
+    }
+}
+
+/// An admitted reservation, with what its clients have attached to it.
 #[derive(Debug, Clone)]
 pub struct Session {
     pub slot: Slot,
     pub grant: Grant,
     pub flows: Vec<Flow>,
+    /// Its owner, if that is an ordinary user.
+    pub user: Option<u32>,
     /// Where to tell its senders that the pool is filling.
-    pub page: Option<std::sync::Arc<qos_shape::Mapping>>,
+    pub page: Option<Arc<Mapping>>,
+}
+
+impl Session {
+    pub fn new(admitted: qos_core::Session, page: Option<Arc<Mapping>>) -> Self {
+        Self {
+            slot: admitted.slot,
+            grant: admitted.grant,
+            flows: admitted.flows,
+            user: admitted.user,
+            page,
+        }
+    }
 }
 
 /// Dropping an engine leaves its interface as it was found.
 pub trait Engine: Send {
     /// Adds a session, or changes the one in its slot. A failure leaves things as they were.
     fn set(&mut self, session: &Session) -> Result<()>;
-    /// Removes a session. What it has queued is still sent.
+    /// Removes a session, if it has one in `slot`. What that has queued is still sent.
     fn remove(&mut self, slot: Slot);
     /// Takes on another bandwidth, MTU or shares. Each session is then set again, or removed.
     fn retune(&mut self, model: &LinkModel) -> Result<()>;
     /// Tidies up, about once a second. It fails if the engine is no longer in place.
-    fn tend(&mut self) -> Result<()>;
+    fn handle_tick(&mut self) -> Result<()>;
     fn counters(&mut self, slot: Slot) -> Option<Counters>;
     fn report(&mut self) -> Report;
 }
@@ -58,15 +112,5 @@ pub struct Report {
     pub intake_drops: Option<u64>,
 }
 
-/// Starts the engine that `config` asks for.
-pub fn start(config: &InterfaceConfig, link: &Link, model: &LinkModel) -> Result<Box<dyn Engine>> {
-    kernel::clear(link, config.replace_qdisc)?;
-    user::hook::clear(&mut qos_netlink::Netlink::open()?, link.index);
-    Ok(match model.engine {
-        EngineKind::Kernel => Box::new(kernel::Kernel::start(link, model)?),
-        EngineKind::User => Box::new(
-            user::User::start(link, model)
-                .with_context(|| format!("cannot take over {}", link.name))?,
-        ),
-    })
-}
+#[cfg(test)]
+mod tests;

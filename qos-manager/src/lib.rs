@@ -3,17 +3,17 @@
 //! This library is the inside of a program, not an interface to build on. Programs use `libqos`
 //! or the gRPC control socket.
 
-mod admission;
 mod args;
 mod attach;
 mod bpf;
 pub mod classifier;
 mod config;
 mod daemon;
+mod driver;
 mod engine;
-mod interface;
-mod manager;
+mod message;
 mod metrics;
+mod ownership;
 mod service;
 
 pub use args::Args;

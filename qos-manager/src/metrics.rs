@@ -1,17 +1,22 @@
 //! The manager's status as Prometheus metrics. There are none for single reservations, whose
 //! number has no bound and whose names belong to their owners.
 
-use qos_daemon::{Caller, metrics::Page};
+use qos_core::Owner;
+use qos_daemon::metrics::Page;
 use qos_proto::v1;
 
-use crate::manager::Shared;
+use crate::driver::{Mailbox, Urgency};
 
-pub fn render(manager: &Shared) -> String {
+pub async fn render(driver: Mailbox) -> String {
     let request = v1::StatusRequest {
         interfaces_only: true,
         ..Default::default()
     };
-    let status = manager.lock().status(&Caller::new(0, 0, 0, 0), &request);
+    // Any local user can ask for the page.
+    let status = driver.call(Urgency::Ordinary, move |driver| {
+        driver.status(&Owner::CONFIG, &request)
+    });
+    let status = status.await.unwrap_or_default();
     let mut page = Page::new("qos");
     for one in &status.interfaces {
         let labels = [("interface", one.name.as_str())];

@@ -1,59 +1,136 @@
-//! The gRPC service.
+//! The gRPC service: it checks who asks, and hands the request to the driver.
 
 use intserv::{Flow, Handle};
-use qos_daemon::{Caller, EventStream};
+use qos_daemon::{Access, Caller, EventStream};
 use qos_proto::v1;
+use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
-use crate::manager::{self, Shared};
+use crate::{
+    driver::{Driver, Mailbox, Urgency},
+    message,
+    ownership::{self, OwnershipError},
+};
 
 type Reply<T> = Result<Response<T>, Status>;
 
-fn flows(messages: Vec<v1::Flow>) -> Result<Vec<Flow>, Status> {
-    messages.into_iter().map(Flow::try_from).collect()
+pub struct Service {
+    pub driver: Mailbox,
+    /// Who may reserve. A reload changes it.
+    pub access: watch::Receiver<Access>,
+}
+
+impl Service {
+    async fn call<T: Send + 'static>(
+        &self,
+        caller: &Caller,
+        job: impl FnOnce(&mut Driver) -> Result<T, Status> + Send + 'static,
+    ) -> Result<T, Status> {
+        let answer = self.driver.call(Urgency::of(caller), job).await;
+        answer.map_err(|stopped| Status::unavailable(stopped.to_string()))?
+    }
+
+    /// The new flows of a reservation, checked against its owner's sockets.
+    async fn check_new_flows(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        flows: Vec<Flow>,
+    ) -> Result<Vec<Flow>, Status> {
+        let viewer = message::owner(caller);
+        let look = move |driver: &mut Driver| {
+            let found = driver.core().get(&viewer, handle);
+            found.cloned().map_err(message::status)
+        };
+        let mut reservation = self.call(caller, look).await?;
+        let is_known = |flow| reservation.request.flows.contains(flow);
+        let Some(uid) = reservation
+            .owner
+            .user()
+            .filter(|_| !flows.iter().all(is_known))
+        else {
+            return Ok(flows);
+        };
+        // Too many flows are refused before any is looked up.
+        reservation.request.flows = flows;
+        reservation.request.validate().map_err(message::status)?;
+        check_ownership(uid, reservation.request.flows).await
+    }
+}
+
+async fn check_ownership(uid: u32, flows: Vec<Flow>) -> Result<Vec<Flow>, Status> {
+    ownership::check(uid, flows)
+        .await
+        .map_err(|error| match error {
+            OwnershipError::NotTheirs { .. } => Status::permission_denied(error.to_string()),
+            OwnershipError::Sockets(_) | OwnershipError::Netlink(_) => {
+                Status::failed_precondition(error.to_string())
+            }
+        })
 }
 
 #[tonic::async_trait]
-impl v1::manager_server::Manager for Shared {
+impl v1::manager_server::Manager for Service {
     type EventsStream = EventStream<v1::Event>;
 
     async fn add(&self, request: Request<v1::AddRequest>) -> Reply<v1::Reservation> {
-        let (caller, message) = (Caller::of(&request)?, request.into_inner());
-        let request = manager::Request {
-            interface: Some(message.interface).filter(|name| !name.is_empty()),
-            flows: flows(message.flows)?,
-            flowspec: message.flowspec.unwrap_or_default().try_into()?,
-            name: message.name,
-        };
-        self.lock().add(&caller, request).map(Response::new)
+        let caller = Caller::of(&request)?;
+        self.access.borrow().permit(&caller)?;
+        let owner = message::owner(&caller);
+        let mut request = message::request(request.into_inner())?;
+        if let Some(uid) = owner.user() {
+            request.flows = check_ownership(uid, request.flows).await?;
+        }
+        let theirs = caller.clone();
+        let added = self.call(&caller, move |driver| {
+            // The connection's end may have been handled already, and nothing would end this.
+            if theirs.is_closed() {
+                return Err(Status::cancelled("the connection has ended"));
+            }
+            driver.add(owner, request).map_err(message::status)
+        });
+        Ok(Response::new(message::reservation(&added.await?)))
     }
 
     async fn modify(&self, request: Request<v1::ModifyRequest>) -> Reply<v1::Reservation> {
-        let (caller, message) = (Caller::of(&request)?, request.into_inner());
-        let flowspec = message.flowspec.map(TryInto::try_into).transpose()?;
-        let flows = message.flows.map(|list| flows(list.flows)).transpose()?;
-        let changed = self
-            .lock()
-            .modify(&caller, Handle(message.handle), flowspec, flows);
-        changed.map(Response::new)
+        let caller = Caller::of(&request)?;
+        self.access.borrow().permit(&caller)?;
+        let owner = message::owner(&caller);
+        let handle = Handle(request.get_ref().handle);
+        let mut update = message::update(request.into_inner())?;
+        if let Some(flows) = update.flows {
+            update.flows = Some(self.check_new_flows(&caller, handle, flows).await?);
+        }
+        let changed = self.call(&caller, move |driver| {
+            driver
+                .modify(&owner, handle, update)
+                .map_err(message::status)
+        });
+        Ok(Response::new(message::reservation(&changed.await?)))
     }
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<v1::DeleteResponse> {
+        let caller = Caller::of(&request)?;
+        let owner = message::owner(&caller);
         let handle = Handle(request.get_ref().handle);
-        self.lock().delete(&Caller::of(&request)?, handle)?;
+        let delete =
+            move |driver: &mut Driver| driver.delete(&owner, handle).map_err(message::status);
+        self.call(&caller, delete).await?;
         Ok(Response::new(v1::DeleteResponse {}))
     }
 
     async fn status(&self, request: Request<v1::StatusRequest>) -> Reply<v1::StatusResponse> {
-        Ok(Response::new(
-            self.lock()
-                .status(&Caller::of(&request)?, request.get_ref()),
-        ))
+        let caller = Caller::of(&request)?;
+        let owner = message::owner(&caller);
+        let request = request.into_inner();
+        let status = self.call(&caller, move |driver| Ok(driver.status(&owner, &request)));
+        status.await.map(Response::new)
     }
 
     async fn events(&self, request: Request<v1::EventsRequest>) -> Reply<Self::EventsStream> {
-        Ok(Response::new(
-            self.lock().events.subscribe(&Caller::of(&request)?),
-        ))
+        let caller = Caller::of(&request)?;
+        let theirs = caller.clone();
+        let stream = self.call(&caller, move |driver| Ok(driver.subscribe(&theirs)));
+        stream.await.map(Response::new)
     }
 }

@@ -1,8 +1,12 @@
 //! FLOW and SPEC, which several commands take.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use intserv::{Bytes, Endpoint, Flow, Flowspec, Protocol, Rate, Rspec, Service, Spec, Tspec};
+use intserv::{
+    Bytes, Delay, Demand, Endpoint, Flow, Options, Protocol, Rate, Service, Spec, Tspec,
+};
 
 use crate::exit::usage;
 
@@ -45,7 +49,7 @@ fn packet(text: &str) -> Result<u32, String> {
 /// The parts of a Tspec beside its rate.
 #[derive(Debug, Clone, Copy, clap::Args)]
 pub struct BucketArgs {
-    /// What may be sent at once [default: 100 ms of the rate, from two packets to 1 MiB]
+    /// What may be sent at once [default: 100 ms of the rate, or half of --delay]
     #[arg(
         long,
         value_name = "SIZE",
@@ -70,20 +74,18 @@ pub struct BucketArgs {
 }
 
 impl BucketArgs {
-    pub fn tspec(self, rate: Rate) -> Result<Tspec> {
-        let Self {
-            burst,
-            peak,
-            min_packet,
-            max_packet,
-        } = self;
-        let tspec = Tspec::from(Spec {
+    fn spec(self, rate: Rate) -> Spec {
+        Spec {
             rate,
-            burst,
-            peak,
-            min_packet,
-            max_packet,
-        });
+            burst: self.burst,
+            peak: self.peak,
+            min_packet: self.min_packet,
+            max_packet: self.max_packet,
+        }
+    }
+
+    pub fn tspec(self, rate: Rate) -> Result<Tspec> {
+        let tspec = Tspec::from(self.spec(rate));
         tspec.validate().map(|()| tspec).map_err(usage)
     }
 }
@@ -94,6 +96,10 @@ pub struct SpecArgs {
     /// The rate, counting IP datagrams: 5mbit, 5M, 5Mbit/s or 625kB/s
     #[arg(long, value_name = "RATE", allow_hyphen_values = true)]
     rate: Rate,
+    /// The most that a packet may wait on this host, such as 20ms; refused if that cannot be
+    /// promised
+    #[arg(long, value_name = "DURATION", conflicts_with = "rsvp", value_parser = intserv::duration::parse)]
+    delay: Option<Duration>,
     /// Guaranteed has a delay bound and holds traffic to the rate; controlled-load lets excess
     /// through as best effort
     #[arg(long, default_value = "guaranteed", value_parser = service())]
@@ -111,18 +117,17 @@ pub struct SpecArgs {
 }
 
 impl SpecArgs {
-    pub fn flowspec(&self) -> Result<Flowspec> {
-        let flowspec = match (
-            Flowspec::new(self.service, self.bucket.tspec(self.rate)?),
-            self.reserved_rate,
-        ) {
-            (Flowspec::Guaranteed(tspec, rspec), Some(rate)) => {
-                Flowspec::Guaranteed(tspec, Rspec { rate, ..rspec })
-            }
-            (_, Some(_)) => return Err(usage("--reserved-rate is for guaranteed service")),
-            (flowspec, None) => flowspec,
+    pub fn demand(&self) -> Result<Demand> {
+        let options = Options {
+            service: Some(self.service),
+            bucket: self.bucket.spec(self.rate),
+            reserved_rate: self.reserved_rate,
+            slack: Duration::ZERO,
+            delay: self.delay.map_or(Delay::Any, Delay::AtMost),
         };
-        flowspec.validate().map(|()| flowspec).map_err(usage)
+        let demand = Demand::try_from(options).map_err(usage)?;
+        demand.validate().map_err(usage)?;
+        Ok(demand)
     }
 }
 
@@ -141,13 +146,20 @@ pub struct PlaceArgs {
     name: Option<String>,
     /// With --rsvp: how long the receiver has to answer
     #[arg(long, value_name = "DURATION", requires = "rsvp", value_parser = intserv::duration::parse)]
-    pub timeout: Option<std::time::Duration>,
+    pub timeout: Option<Duration>,
 }
 
 impl PlaceArgs {
-    pub fn request(&self, flowspec: Flowspec, default_name: &str) -> libqos::Request {
-        let request =
-            libqos::Request::new(flowspec).name(self.name.as_deref().unwrap_or(default_name));
-        request.interface(self.interface.clone().unwrap_or_default())
+    pub fn request(&self, demand: Demand, default_name: &str) -> libqos::Request {
+        let mut request = libqos::Request::new(demand.flowspec)
+            .name(self.name.as_deref().unwrap_or(default_name))
+            .interface(self.interface.clone().unwrap_or_default());
+        if let Delay::AtMost(delay) = demand.delay {
+            request = request.delay(delay);
+        }
+        if demand.burst_is_default {
+            request = request.any_burst();
+        }
+        request
     }
 }

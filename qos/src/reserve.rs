@@ -31,10 +31,10 @@ pub fn main(args: &Args) -> Result<()> {
         .flow
         .flow()?
         .ok_or_else(|| usage("name the flow, as in --proto udp --to 192.0.2.9:5004"))?;
-    let flowspec = args.spec.flowspec()?;
+    let demand = args.spec.demand()?;
     until_stopped(async {
         if args.place.rsvp {
-            let session = signal(flow, flowspec, args.place.interface.as_deref())?;
+            let session = signal(flow, demand.flowspec, args.place.interface.as_deref())?;
             say!(
                 "{}",
                 describe_rsvp(
@@ -46,7 +46,7 @@ pub fn main(args: &Args) -> Result<()> {
                 say!("{}", describe_rsvp(flow, &session.events().next().await));
             }
         }
-        let reservation = args.place.request(flowspec, "").flow(flow).reserve()?;
+        let reservation = args.place.request(demand, "").flow(flow).reserve()?;
         say!("{} for {flow}", describe_grant(&reservation.grant()));
         loop {
             match reservation.events().next().await {
@@ -61,12 +61,16 @@ pub fn describe_grant(grant: &Grant) -> String {
     let bound = grant
         .delay_bound
         .map(|bound| format!(", delay bound {}", duration::show(bound)));
+    let tspec = grant.flowspec.tspec();
     format!(
-        "reserved {} on {} (handle {}{})",
+        "reserved {} on {} (handle {}{}, burst {}, packets of {} to {} B)",
         grant.flowspec,
         grant.interface,
         grant.handle,
-        bound.unwrap_or_default()
+        bound.unwrap_or_default(),
+        tspec.burst,
+        tspec.min_packet,
+        tspec.max_packet
     )
 }
 

@@ -74,15 +74,16 @@ impl Args {
 }
 
 pub fn main(args: &Args) -> Result<()> {
-    let (filter, flowspec) = (args.flow.flow()?, args.spec.flowspec()?);
+    let filter = args.flow.flow()?;
+    let demand = args.spec.demand()?;
     let shaping = match args.shaping {
         Some(Level::Session) => Shaping::Session,
         Some(Level::Packet) => Shaping::Packet,
-        None => Shaping::default_for(flowspec.service()),
+        None => Shaping::default_for(demand.flowspec.service()),
     };
     let server = server::Server::bind(shaping, filter)?;
     let ticket = server.ticket.clone();
-    let cover = Cover::start(args, flowspec, ticket.clone())?;
+    let cover = Cover::start(args, demand, ticket.clone())?;
     let shim = shim::Shim::install()?;
     let mut child = Child::spawn(&args.program, &shim, &ticket, cover.cgroup())?;
     let cover = Arc::new(Mutex::new(Some(cover)));

@@ -96,7 +96,7 @@ async fn serve(args: Args) -> Result<()> {
         rand::random(),
     )));
     let theirs = shared.clone();
-    let mut endpoint = Endpoint::new(move || theirs.with(metrics::render));
+    let mut endpoint = Endpoint::new(move || std::future::ready(theirs.with(metrics::render)));
     configure(&shared, config, &mut endpoint).await?;
     let mut batch = Vec::new();
     updates.recv_many(&mut batch, 1).await;

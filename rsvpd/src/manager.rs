@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use intserv::{Flow, Flowspec, Handle};
+use intserv::{Delay, Demand, Flow, Flowspec, Handle};
 use qos_proto::{
     Daemon, ManagerClient, Refusal, runtime_dir,
     v1::{self, event::Kind, refusal::Cause},
@@ -167,10 +167,13 @@ impl Manager {
         flowspec: Flowspec,
         flows: &[Flow],
     ) -> Result<Handle, Denial> {
-        let (flowspec, flows) = (
-            Some(flowspec.into()),
-            flows.iter().map(|&flow| flow.into()).collect(),
-        );
+        // A receiver works out its bound from the terms that each hop has advertised.
+        let demand = Demand {
+            delay: Delay::Advertised,
+            ..Demand::from(flowspec)
+        };
+        let flowspec = Some(demand.into());
+        let flows = flows.iter().map(|&flow| flow.into()).collect();
         let reservation = match old {
             Some(Handle(handle)) => {
                 let request = v1::ModifyRequest {

@@ -42,7 +42,7 @@ async fn add(request: &Request) -> Result<(ManagerClient, Streaming<v1::Event>, 
     let added = answer(client.add(v1::AddRequest {
         interface: request.interface.clone(),
         flows: request.flows.iter().map(|&flow| flow.into()).collect(),
-        flowspec: Some(request.flowspec.into()),
+        flowspec: Some(request.demand.into()),
         name: request.name.clone(),
     }));
     let grant = Grant::from_message(added.await?)?;
@@ -107,14 +107,16 @@ impl Keeper {
 
     pub async fn modify(self: Arc<Self>, flowspec: Flowspec) -> Result<Grant, Error> {
         let (mut client, handle) = self.client()?;
+        let demand = self.lock().request.demand.with_flowspec(flowspec);
         let request = v1::ModifyRequest {
             handle,
-            flowspec: Some(flowspec.into()),
+            flowspec: Some(demand.into()),
             flows: None,
         };
         let grant = Grant::from_message(answer(client.modify(request)).await?)?;
         let mut state = self.lock();
-        (state.request.flowspec, state.grant) = (flowspec, grant.clone());
+        state.request.demand = demand;
+        state.grant = grant.clone();
         Ok(grant)
     }
 

@@ -254,6 +254,7 @@ impl Discipline for Cbq {
         flowspec: &Flowspec,
         link_rate: Rate,
         buffers: usize,
+        _: Option<crate::Deadlines>,
     ) {
         let Some(parent) = self.admission else {
             return;

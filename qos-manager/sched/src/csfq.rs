@@ -194,7 +194,15 @@ impl Discipline for Csfq {
         (!self.queue.is_empty()).then_some(now)
     }
 
-    fn set_session(&mut self, now: Time, id: SessionId, flowspec: &Flowspec, _: Rate, _: usize) {
+    fn set_session(
+        &mut self,
+        now: Time,
+        id: SessionId,
+        flowspec: &Flowspec,
+        _: Rate,
+        _: usize,
+        _: Option<crate::Deadlines>,
+    ) {
         let tspec = flowspec.tspec();
         match self.sessions.get_mut(id.index()) {
             Some(session) => session.0.retune(&tspec, now),

@@ -26,6 +26,19 @@ impl Link {
     }
 }
 
+/// When a guaranteed session's packets are due: each one `offset` after a token bucket of rate R
+/// and depth `burst` would have let it pass. So what the session has due within any time t is
+/// at most `burst` + R·(t − `offset`), whatever it sends.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Deadlines {
+    /// Zero is a virtual clock.
+    pub burst: Bytes,
+    /// What a packet may wait for packets that are due earlier.
+    pub offset: Duration,
+    /// That, and what it may wait for anything else.
+    pub latency: Duration,
+}
+
 /// Decides which packet goes next, and which is dropped. The [`crate::Scheduler`] around it
 /// keeps the buffers, the counts and the link's pace. Dropped packets go in `drops`.
 pub trait Discipline: Send {
@@ -60,6 +73,7 @@ pub trait Discipline: Send {
         _flowspec: &Flowspec,
         _link_rate: Rate,
         _buffers: usize,
+        _deadlines: Option<Deadlines>,
     ) {
     }
 

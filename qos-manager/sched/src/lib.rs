@@ -20,7 +20,7 @@ mod tally;
 mod three_queue;
 
 pub use control::Control;
-pub use discipline::{Discipline, Link};
+pub use discipline::{Deadlines, Discipline, Link};
 pub use fifo::Fifo;
 pub use packet::{Header, Packet, SessionId};
 pub use policy::Policy;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use intserv::{Flowspec, Rate, Time};
 
 use crate::{
-    Discipline, Header, Link, Packet, Pool, SessionId, Tally, control::ControlClasses,
+    Deadlines, Discipline, Header, Link, Packet, Pool, SessionId, Tally, control::ControlClasses,
     discipline::Pace, packet::Home,
 };
 
@@ -87,6 +87,19 @@ impl Scheduler {
         link_rate: Rate,
         pool: Option<Pool>,
     ) -> (SessionId, Option<Pool>) {
+        self.set_session_with(now, id, flowspec, link_rate, pool, None)
+    }
+
+    /// The same for a guaranteed session whose deadlines may be other than a virtual clock's.
+    pub fn set_session_with(
+        &mut self,
+        now: Time,
+        id: Option<SessionId>,
+        flowspec: &Flowspec,
+        link_rate: Rate,
+        pool: Option<Pool>,
+        deadlines: Option<Deadlines>,
+    ) -> (SessionId, Option<Pool>) {
         let id = id.unwrap_or_else(|| {
             let new = Session {
                 pool: Pool::default(),
@@ -109,8 +122,14 @@ impl Scheduler {
         let session = &mut self.sessions[id.index()];
         let old = pool.map(|pool| session.pool.replace(pool));
         session.max_packet = flowspec.tspec().max_packet;
-        self.discipline
-            .set_session(now, id, flowspec, link_rate, session.pool.count());
+        self.discipline.set_session(
+            now,
+            id,
+            flowspec,
+            link_rate,
+            session.pool.count(),
+            deadlines,
+        );
         (id, old)
     }
 

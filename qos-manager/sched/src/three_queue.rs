@@ -1,8 +1,8 @@
 //! Q1 for guaranteed service, before Q2 for conformant controlled load, before Q3 for the rest.
 //!
-//! A guaranteed session's first packet waits until it has tokens. Those that have are sent in the
-//! order of their virtual-clock deadlines: each packet is due one packet's time at R after the one
-//! before. That gives each session its rate whatever the others do, with no limit on their number.
+//! A guaranteed session's first packet waits until it has tokens. Those that have are sent earliest
+//! deadline first. [`Deadlines`] follow from the session's own arrivals alone, so each session gets
+//! its service whatever the others do, with no limit on their number.
 //!
 //! The minimum shares need no work here: admission leaves them free, and Q1 and Q2 are policed.
 
@@ -11,7 +11,7 @@ use std::{collections::VecDeque, time::Duration};
 use intserv::{Bytes, Flowspec, Policer, Rate, Service, Time, Tspec};
 
 use crate::{
-    Discipline, Header, Link, Packet, SessionId,
+    Deadlines, Discipline, Header, Link, Packet, SessionId,
     calendar::Calendar,
     discipline::Pace,
     fair::{Fair, HASHED},
@@ -27,12 +27,27 @@ struct Session {
     policer: Policer,
     /// Guaranteed: all its packets. Controlled load: those that conformed, but for TCP's.
     queue: Queue,
-    /// The deadline of its last packet.
+    /// When a wire of rate R would have sent its last packet.
     finish: Time,
+    /// When its last packet that had to wait for tokens got them.
+    released: Time,
+    deadlines: Deadlines,
+    /// What `deadlines.burst` takes at R.
+    lead: Duration,
     rate: Rate,
     buffers: usize,
     service: Option<Service>,
     in_q2: bool,
+}
+
+impl Session {
+    /// Moves its clock past a packet that has its tokens, and returns when that is due.
+    fn stamp(&mut self, arrived: Time, len: u32) -> Time {
+        let ready = arrived.max(self.released);
+        self.finish = self.finish.max(ready) + self.rate.time_for(self.policer.weight(len).into());
+        let regulated = ready + (self.finish - ready).saturating_sub(self.lead);
+        regulated + self.deadlines.offset
+    }
 }
 
 /// The three-queue non-preemptive priority discipline.
@@ -47,7 +62,8 @@ pub struct ThreeQueue {
     q2: VecDeque<u32>,
     q3: Fair,
     q3_ceiling: Option<Pace>,
-    latency: Duration,
+    /// For a session that is given none.
+    virtual_clock: Deadlines,
 }
 
 impl ThreeQueue {
@@ -68,7 +84,11 @@ impl ThreeQueue {
             q2: VecDeque::new(),
             q3,
             q3_ceiling: (best_effort < link.bandwidth).then(|| Pace::new(best_effort, link.burst)),
-            latency,
+            virtual_clock: Deadlines {
+                burst: Bytes::ZERO,
+                offset: Duration::ZERO,
+                latency,
+            },
         }
     }
 
@@ -87,19 +107,23 @@ impl ThreeQueue {
         ]
     }
 
-    fn policed(&self, flowspec: &Flowspec) -> Tspec {
+    fn policed(flowspec: &Flowspec, deadlines: Deadlines) -> Tspec {
         let tspec = flowspec.envelope();
         match (
             flowspec.service(),
-            Self::output_buckets(flowspec, self.latency),
+            Self::output_buckets(flowspec, deadlines.latency),
         ) {
             // The peak bucket is as deep as the largest packet.
             (Service::Guaranteed, [Some((_, burst)), peak]) => {
                 let max_packet = peak.map_or(tspec.max_packet, |(_, depth)| {
                     depth.get().min(u32::MAX.into()) as u32
                 });
+                // A burst that is due at once may be late by the latency, and so may leave
+                // together with all that has come since.
+                let hurried =
+                    (deadlines.burst).saturating_add(tspec.rate.bytes_in(deadlines.latency));
                 Tspec {
-                    burst,
+                    burst: burst.max(hurried),
                     max_packet,
                     ..tspec
                 }
@@ -115,15 +139,12 @@ impl ThreeQueue {
             _ if self.shaped.contains(at) && session.service == Some(Service::Guaranteed) => {}
             (Some(Service::Guaranteed), Some(first)) if !self.q1.contains(at) => {
                 let eligible = session.policer.earliest(now, first.header.len);
-                session.finish = session.finish.max(first.arrived);
                 if eligible > now {
-                    session.finish = session.finish.max(eligible);
+                    session.released = eligible;
                     self.shaped.insert(at, eligible);
                 } else {
-                    session.finish += session
-                        .rate
-                        .time_for(session.policer.weight(first.header.len).into());
-                    self.q1.insert(at, session.finish);
+                    let deadline = session.stamp(first.arrived, first.header.len);
+                    self.q1.insert(at, deadline);
                 }
             }
             (Some(Service::ControlledLoad), first) if !session.in_q2 => {
@@ -276,13 +297,19 @@ impl Discipline for ThreeQueue {
         flowspec: &Flowspec,
         _: Rate,
         buffers: usize,
+        deadlines: Option<Deadlines>,
     ) {
-        let (at, tspec, service) = (id.index(), self.policed(flowspec), Some(flowspec.service()));
+        let deadlines = deadlines.unwrap_or(self.virtual_clock);
+        let tspec = Self::policed(flowspec, deadlines);
+        let (at, service) = (id.index(), Some(flowspec.service()));
         let (policer, rate) = (Policer::new(&tspec), flowspec.rate());
         let new = |queue, in_q2| Session {
             policer,
             queue,
             finish: now,
+            released: Time::ZERO,
+            deadlines,
+            lead: Duration::ZERO,
             rate,
             buffers: 0,
             service: None,
@@ -301,6 +328,17 @@ impl Discipline for ThreeQueue {
             *session = new(session.queue, session.in_q2);
         }
         session.policer.retune(&tspec, now);
+        session.released = session.released.min(now);
+        session.deadlines = deadlines;
+        session.lead = rate.time_for(deadlines.burst);
+        // Its first packet is stamped again below, and must not be counted twice.
+        if self.q1.contains(at)
+            && let Some(first) = self.store.front(&session.queue)
+        {
+            let weight = session.policer.weight(first.header.len);
+            let counted = session.rate.time_for(weight.into());
+            session.finish = Time::ZERO + (session.finish - Time::ZERO).saturating_sub(counted);
+        }
         self.buffers = self.buffers - session.buffers + buffers;
         self.store.reserve(self.buffers);
         // What it has queued keeps its order, and leaves as the new service would send it.

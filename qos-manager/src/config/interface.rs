@@ -1,42 +1,26 @@
 //! The settings of one interface.
 
-use std::{fmt, time::Duration};
+use std::time::Duration;
 
 use intserv::{Bytes, Rate};
+use qos_core::{Model, Share, Shares};
 use serde::{Deserialize, Serialize};
 
 use qos_sched::Policy;
 
 use super::is_default;
-use crate::admission::LinkModel;
+use crate::engine::{EngineKind, LinkError, LinkModel};
 
 const MIN_BANDWIDTH: Rate = Rate::from_kbit(64);
-
-/// Where packets wait.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum EngineKind {
-    /// In qdiscs that the manager sets up
-    Kernel,
-    /// In the manager itself
-    User,
-}
-
-impl fmt::Display for EngineKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Kernel => "kernel",
-            Self::User => "user",
-        })
-    }
-}
+const ETHERNET_MTU: u32 = 1500;
+const ETHERNET_HEADER: u32 = 14;
 
 /// A part of a link, in per cent.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd, Serialize, Deserialize)]
 #[serde(try_from = "f64")]
-pub struct Share(f64);
+pub struct Percent(f64);
 
-impl TryFrom<f64> for Share {
+impl TryFrom<f64> for Percent {
     type Error = String;
 
     fn try_from(percent: f64) -> Result<Self, String> {
@@ -50,7 +34,7 @@ impl TryFrom<f64> for Share {
     }
 }
 
-impl Share {
+impl Percent {
     pub fn of(self, rate: Rate) -> Rate {
         rate.scale((self.0 * 1e6).round() as u64, 100_000_000)
     }
@@ -60,8 +44,8 @@ impl Share {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct QueueConfig {
-    min_share: Option<Share>,
-    max_share: Option<Share>,
+    min_share: Option<Percent>,
+    max_share: Option<Percent>,
     pub dscp: Option<u8>,
 }
 
@@ -129,20 +113,38 @@ impl InterfaceConfig {
         [self.guaranteed, self.controlled_load, self.best_effort]
     }
 
-    /// The least and the most bandwidth of Q1, Q2 and Q3.
-    pub fn shares(&self) -> [(Rate, Rate); 3] {
-        let share = |queue: QueueConfig, least| {
-            let min = queue.min_share.unwrap_or(Share(least));
-            let max = queue.max_share.unwrap_or(Share(100.0));
-            (min.of(self.bandwidth), max.of(self.bandwidth))
+    fn shares(&self) -> Shares {
+        let share = |queue: QueueConfig, least| Share {
+            min: queue.min_share.unwrap_or(least).of(self.bandwidth),
+            max: queue.max_share.unwrap_or(Percent(100.0)).of(self.bandwidth),
         };
-        let [q1, q2, q3] = self.queues();
-        [share(q1, 0.0), share(q2, 0.0), share(q3, 5.0)]
+        Shares {
+            guaranteed: share(self.guaranteed, Percent(0.0)),
+            controlled_load: share(self.controlled_load, Percent(0.0)),
+            best_effort: share(self.best_effort, Percent(5.0)),
+        }
     }
 
-    /// The link as it would be on plain Ethernet, for checks made without the interface.
-    pub fn assumed_model(&self) -> Result<LinkModel, String> {
-        LinkModel::new(self, 1500, 14)
+    /// These settings on a link with this MTU, whose header has `header` bytes.
+    pub fn link_model(&self, mtu: u32, header: u32) -> LinkModel {
+        LinkModel {
+            name: self.name.clone(),
+            bandwidth: self.bandwidth,
+            mtu,
+            header,
+            framing: header + u32::from(self.overhead),
+            shares: self.shares(),
+            dscp: self.queues().map(|queue| queue.dscp),
+            memory: self.memory,
+            delay: self.delay,
+            policy: self.discipline.clone(),
+        }
+    }
+
+    /// The engine's model on plain Ethernet, for checks made without the interface.
+    pub fn assumed_model(&self) -> Result<Box<dyn Model>, LinkError> {
+        let link = self.link_model(ETHERNET_MTU, ETHERNET_HEADER);
+        self.engine().model(&link)
     }
 
     pub fn check(&self) -> Result<(), String> {
@@ -156,36 +158,33 @@ impl InterfaceConfig {
                 self.bandwidth
             ));
         }
-        if self.shares().iter().any(|(min, max)| min > max) {
+        let shares = self.shares();
+        let all = [
+            shares.guaranteed,
+            shares.controlled_load,
+            shares.best_effort,
+        ];
+        if all.iter().any(|share| share.min > share.max) {
             return Err("a queue's min-share is above its max-share".into());
         }
-        if self.shares()[2].0 < self.bandwidth.scale(1, 1000) {
+        if shares.best_effort.min < self.bandwidth.scale(1, 1000) {
             return Err("best effort needs a min-share of 0.1 or more".into());
         }
         for dscp in self.queues().iter().filter_map(|queue| queue.dscp) {
             if dscp > 63 {
                 return Err(format!("dscp is {dscp}; give a value from 0 to 63"));
             }
-            if self.engine() != EngineKind::User {
-                return Err(
-                    "only the user engine marks packets: set engine = \"user\", or remove dscp"
-                        .into(),
-                );
-            }
         }
-        match &self.discipline {
-            Some(policy) if self.engine() != EngineKind::User => {
-                Err(format!("{} needs the user engine", policy.name()))
-            }
-            Some(policy)
-                if self.delay.is_some() || self.queues() != [QueueConfig::default(); 3] =>
-            {
-                Err(format!(
-                    "delay, shares and dscp belong to the three queues, which {} replaces",
-                    policy.name()
-                ))
-            }
-            _ => self.assumed_model()?.discipline().map(drop),
+        let tunes_three_queues =
+            self.delay.is_some() || self.queues() != [QueueConfig::default(); 3];
+        if let Some(policy) = self.discipline.as_ref().filter(|_| tunes_three_queues) {
+            return Err(format!(
+                "delay, shares and dscp belong to the three queues, which {} replaces",
+                policy.name()
+            ));
         }
+        self.assumed_model()
+            .map(drop)
+            .map_err(|error| error.to_string())
     }
 }

@@ -1,12 +1,17 @@
 //! Reservations that the config file holds.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
-use intserv::{Bytes, Endpoint, Flow, Flowspec, Protocol, Rate, Service, Spec};
+use intserv::{
+    Bytes, Delay, Demand, Endpoint, Flow, Options, Protocol, Rate, Service, Spec, SpecError,
+};
+use qos_core::{Ledger, Request, Session, Slot};
 use serde::{Deserialize, Serialize};
 
 use super::InterfaceConfig;
-use crate::admission::Ledger;
 
 /// A `[[reservation]]` table. Its keys are the flags of `qos reserve`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -25,6 +30,9 @@ pub struct Standing {
     peak: Option<Rate>,
     min_packet: Option<u32>,
     max_packet: Option<u32>,
+    reserved_rate: Option<Rate>,
+    #[serde(default, with = "intserv::duration::option")]
+    delay: Option<Duration>,
 }
 
 impl Standing {
@@ -36,15 +44,28 @@ impl Standing {
         }
     }
 
-    pub fn flowspec(&self) -> Flowspec {
-        let spec = Spec {
-            rate: self.rate,
-            burst: self.burst,
-            peak: self.peak,
-            min_packet: self.min_packet,
-            max_packet: self.max_packet,
+    pub fn request(&self) -> Result<Request, SpecError> {
+        let options = Options {
+            service: self.service,
+            bucket: Spec {
+                rate: self.rate,
+                burst: self.burst,
+                peak: self.peak,
+                min_packet: self.min_packet,
+                max_packet: self.max_packet,
+            },
+            reserved_rate: self.reserved_rate,
+            slack: Duration::ZERO,
+            delay: self.delay.map_or(Delay::Any, Delay::AtMost),
         };
-        Flowspec::new(self.service.unwrap_or(Service::Guaranteed), spec.into())
+        let demand = Demand::try_from(options)?;
+        demand.validate()?;
+        Ok(Request {
+            interface: self.interface.clone(),
+            flows: vec![self.flow()],
+            demand,
+            name: self.name.clone(),
+        })
     }
 
     /// The interface that it will be on, if that is known without the routes.
@@ -67,25 +88,32 @@ pub fn check_all(all: &[Standing], interfaces: &[InterfaceConfig]) -> Result<(),
     let (mut names, mut flows) = (BTreeSet::new(), BTreeSet::new());
     let mut ledgers = BTreeMap::new();
     for interface in interfaces {
-        ledgers.insert(&interface.name, Ledger::new(interface.assumed_model()?));
+        let model = interface.assumed_model().map_err(|e| e.to_string())?;
+        ledgers.insert(&interface.name, Ledger::new(model));
     }
-    for standing in all {
+    if all.len() > Slot::ALL.len() {
+        return Err(format!("{} reservations are the limit", Slot::ALL.len()));
+    }
+    for (standing, slot) in all.iter().zip(Slot::ALL.map(Slot)) {
         let mut check = || -> Result<(), String> {
             qos_daemon::check_name(&standing.name)?;
             if !names.insert(&standing.name) {
                 return Err("it is named twice".into());
             }
             standing.flow().validate().map_err(|e| e.to_string())?;
-            standing.flowspec().validate().map_err(|e| e.to_string())?;
+            let request = standing.request().map_err(|e| e.to_string())?;
             let interface = standing.place(interfaces)?.map(|interface| &interface.name);
             if !flows.insert((interface, standing.flow())) {
                 return Err("another reservation has the same flow".into());
             }
             if let Some(ledger) = interface.and_then(|name| ledgers.get_mut(name)) {
-                let grant = ledger.quote(standing.flowspec());
-                ledger
-                    .admit(&grant, None)
-                    .map_err(|refusal| refusal.message)?;
+                let quoted = ledger.quote(slot, &request.demand, &request.flows, None);
+                ledger.book(Session {
+                    slot,
+                    grant: quoted.map_err(|refusal| refusal.to_string())?,
+                    flows: request.flows,
+                    user: None,
+                });
             }
             Ok(())
         };

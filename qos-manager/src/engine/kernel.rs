@@ -1,14 +1,20 @@
 //! The kernel engine: a shaped HTB class for each session, set up by netlink.
 
+mod charge;
 mod filters;
 mod keys;
+mod level;
+mod model;
+mod session;
 mod tree;
+mod turn;
 
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail};
 use filters::Filters;
 use intserv::Service;
+pub use model::KernelModel;
 use qos_netlink::{
     Link, Netlink,
     tc::{Qdisc, Stats, TcHandle, handle},
@@ -16,10 +22,9 @@ use qos_netlink::{
 use qos_proto::v1::{Counters, Queue};
 use tree::{BEST_EFFORT, CONTROL, HTB, LINK, ROOT};
 
-use super::{Engine, Report, Session, Slot};
-use crate::admission::LinkModel;
+use super::{Engine, LinkModel, Report, Session, Slot};
 
-/// How many calls of `tend` a removed session's packets have to leave.
+/// How many ticks a removed session's packets have to leave.
 const DRAIN_TICKS: u8 = 2;
 
 pub struct Kernel {
@@ -31,8 +36,26 @@ pub struct Kernel {
     sessions: HashMap<Slot, Session>,
     /// Removed sessions that still hold packets, and the ticks that each has left.
     draining: HashMap<Slot, u8>,
-    /// What removed sessions had counted, in Q1 and in Q2.
-    retired: [Counters; 2],
+    /// What removed sessions had counted.
+    retired: Totals,
+}
+
+/// The counters of each queue.
+#[derive(Debug, Clone, Copy, Default)]
+struct Totals {
+    control: Counters,
+    guaranteed: Counters,
+    controlled_load: Counters,
+    best_effort: Counters,
+}
+
+impl Totals {
+    fn of(&mut self, service: Service) -> &mut Counters {
+        match service {
+            Service::Guaranteed => &mut self.guaranteed,
+            Service::ControlledLoad => &mut self.controlled_load,
+        }
+    }
 }
 
 /// Removes what a killed manager left on `link`, and fails if somebody else has a qdisc there.
@@ -129,8 +152,10 @@ impl Kernel {
 
     fn apply(&mut self, session: &Session, exists: bool) -> Result<()> {
         let (index, class) = (self.index, tree::class(session.slot));
-        let queue = tree::session_queue(&self.model, session);
-        let settings = tree::session_class(&self.model, session);
+        let planned = session.grant.schedule.get();
+        let planned = planned.context("the session was planned for another engine")?;
+        let queue = session::queue(&self.model, session, planned);
+        let settings = session::class(&self.model, planned);
         self.netlink.set_class(index, LINK, class, &settings)?;
         if exists {
             self.netlink.change_qdisc(index, class, &queue)?;
@@ -182,7 +207,7 @@ impl Engine for Kernel {
             ..stats
         };
         let service = session.grant.flowspec.service();
-        add_up(&mut self.retired[service as usize], counters(sent));
+        add_up(self.retired.of(service), counters(sent));
         let demoted = tree::draining_class(&self.model);
         if stats.backlog_packets > 0
             && self
@@ -205,7 +230,7 @@ impl Engine for Kernel {
         self.set_fixed_classes()
     }
 
-    fn tend(&mut self) -> Result<()> {
+    fn handle_tick(&mut self) -> Result<()> {
         for (slot, ticks) in std::mem::take(&mut self.draining) {
             let backlog = self
                 .stats(tree::class(slot))
@@ -224,31 +249,32 @@ impl Engine for Kernel {
     }
 
     fn report(&mut self) -> Report {
-        let [q1, q2] = self.retired;
-        let mut queues = [Counters::default(), q1, q2, Counters::default()];
+        let mut totals = self.retired;
         for class in self.netlink.classes(self.index, HTB).unwrap_or_default() {
-            let session = self.sessions.get(&Slot(class.handle.minor));
-            let queue = match session.map(|session| session.grant.flowspec.service()) {
-                Some(Service::Guaranteed) => 1,
-                Some(Service::ControlledLoad) => 2,
-                None if class.handle == CONTROL => 0,
-                None if class.handle == BEST_EFFORT => 3,
+            let total = match self.sessions.get(&Slot(class.handle.minor)) {
+                Some(session) => totals.of(session.grant.flowspec.service()),
+                None if class.handle == CONTROL => &mut totals.control,
+                None if class.handle == BEST_EFFORT => &mut totals.best_effort,
                 None => continue,
             };
-            add_up(&mut queues[queue], counters(class.stats));
+            add_up(total, counters(class.stats));
         }
         // A class counts only the packets that its qdisc refuses, and fq_codel drops them later.
         if let Ok(leaf) = self.netlink.qdisc_stats(self.index, BEST_EFFORT) {
-            queues[3].dropped_packets = leaf.drops.into();
+            totals.best_effort.dropped_packets = leaf.drops.into();
         }
-        let names = ["control", "guaranteed", "controlled-load", "best-effort"];
-        let queue = |(name, counters): (&str, _)| Queue {
+        let queue = |name: &str, counters| Queue {
             name: name.into(),
             counters: Some(counters),
             ..Queue::default()
         };
         Report {
-            queues: names.into_iter().zip(queues).map(queue).collect(),
+            queues: vec![
+                queue("control", totals.control),
+                queue("guaranteed", totals.guaranteed),
+                queue("controlled-load", totals.controlled_load),
+                queue("best-effort", totals.best_effort),
+            ],
             intake_drops: None,
         }
     }

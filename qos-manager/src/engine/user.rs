@@ -4,6 +4,7 @@ mod frame;
 pub mod hook;
 mod inlet;
 mod intake;
+mod model;
 mod path;
 mod places;
 mod ports;
@@ -18,9 +19,11 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use hook::Hook;
 use inlet::Inlet;
+pub use model::UserModel;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use path::{Feedback, Path, State};
 use ports::{Output, Tap};
+use qos_core::BUFFER_HEADERS;
 use qos_netlink::{Link, Netlink};
 use qos_proto::v1::{Counters, Queue};
 use qos_sched::{
@@ -29,8 +32,7 @@ use qos_sched::{
 };
 use qos_shape::sys::now;
 
-use super::{Engine, Report, Session, Slot};
-use crate::admission::{BUFFER_HEADERS, LinkModel};
+use super::{Engine, LinkModel, Report, Session, Slot};
 
 pub struct User {
     link: Link,
@@ -42,7 +44,7 @@ pub struct User {
 
 /// The scheduler, and the filters that choose its classes.
 fn scheduler(model: &LinkModel) -> Result<(Scheduler, Filters)> {
-    let discipline = model.discipline().map_err(|fault| anyhow!(fault))?;
+    let discipline = model::discipline(model)?;
     let filters = model
         .policy
         .as_ref()
@@ -59,7 +61,10 @@ fn scheduler(model: &LinkModel) -> Result<(Scheduler, Filters)> {
             0
         },
     );
-    Ok((Scheduler::new(model.link(), discipline, pools), filters))
+    Ok((
+        Scheduler::new(model::scheduler_link(model), discipline, pools),
+        filters,
+    ))
 }
 
 fn counters(tally: &Tally, more_drops: u64) -> Counters {
@@ -161,6 +166,7 @@ impl Engine for User {
                 grant,
                 flows,
                 page,
+                ..
             },
             intake,
         ) = (session, &self.path.inlet.intake);
@@ -183,12 +189,13 @@ impl Engine for User {
 
         let mut guard = self.path.lock();
         let state = &mut *guard;
-        let (id, old_pool) = state.scheduler.set_session(
+        let (id, old_pool) = state.scheduler.set_session_with(
             now(),
             state.slots.get(slot).copied(),
             &grant.flowspec,
             grant.link_rate,
             pool,
+            grant.schedule.get().copied(),
         );
         state.slots.insert(*slot, id);
         if let Some(page) = page {
@@ -268,7 +275,7 @@ impl Engine for User {
         Ok(())
     }
 
-    fn tend(&mut self) -> Result<()> {
+    fn handle_tick(&mut self) -> Result<()> {
         self.resolve_trust()?;
         ensure!(
             self.thread

@@ -13,7 +13,7 @@ use std::{
 };
 
 use anyhow::Result;
-use intserv::{Flow, Flowspec};
+use intserv::{Demand, Flow};
 use libqos::{Event, Reservation};
 use qos_proto::runtime_dir;
 use qos_shape::{
@@ -33,7 +33,7 @@ const ANSWER: Duration = Duration::from_secs(10);
 const DRAIN: Duration = Duration::from_secs(5);
 
 pub struct Cover {
-    flowspec: Flowspec,
+    demand: Demand,
     ticket: Ticket,
     quiet: bool,
     page: (OwnedFd, Mapping),
@@ -57,13 +57,14 @@ fn is_denied(error: &anyhow::Error) -> bool {
 }
 
 impl Cover {
-    pub fn start(args: &Args, flowspec: Flowspec, ticket: Ticket) -> Result<Self> {
+    pub fn start(args: &Args, demand: Demand, ticket: Ticket) -> Result<Self> {
         let file = Mapping::create()?;
         let page = Mapping::open(&file)?;
+        let flowspec = demand.flowspec;
         let tspec = flowspec.tspec();
         page.configure(&flowspec, tspec.burst.get() / u64::from(tspec.min_packet));
         let mut cover = Self {
-            flowspec,
+            demand,
             ticket,
             quiet: args.quiet,
             page: (file, page),
@@ -87,7 +88,7 @@ impl Cover {
 
     /// An ordinary user may not name a flow before its socket is there, so it is found later.
     fn start_local(&mut self, args: &Args) -> Result<()> {
-        let request = args.place.request(self.flowspec, &args.label());
+        let request = args.place.request(self.demand, &args.label());
         let filtered = self
             .ticket
             .filter

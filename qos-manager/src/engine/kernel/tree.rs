@@ -1,25 +1,29 @@
 //! The qdiscs and classes of the kernel engine, as values.
 //!
 //! ```text
-//! tbf: splits super-packets, and holds bursts to the link's rate
+//! tbf: splits GSO packets, and holds bursts to the link's rate
 //! └ htb
 //!   └ link
-//!     ├ control            priority 0
-//!     ├ guaranteed ...     priority 1, never borrows
-//!     ├ controlled load ...  priority 2 ┐ HTB serves every class that is within its own rate
-//!     └ best effort        priority 2 ┘ first; what borrows then competes as an equal
+//!     ├ control              priority 0
+//!     ├ guaranteed ...       priorities 1 to 6, by level
+//!     ├ controlled load ...  priority 7 ┐ HTB serves every class that is within its own rate
+//!     └ best effort          priority 7 ┘ first; what borrows then competes as an equal
 //! ```
 
 use std::time::Duration;
 
-use intserv::{Bytes, Protocol, Rate, Service};
+use intserv::{Bytes, Rate};
 use qos_daemon::{CONTROL_PRIORITY, TAG_MAJOR};
 use qos_netlink::tc::{HtbClass, Qdisc, Tbf, TcHandle, handle};
 
-use crate::{
-    admission::LinkModel,
-    engine::{Session, Slot},
-};
+use crate::engine::{LinkModel, Slot};
+
+/// What the link class's bucket makes up for.
+const LATE_TIMER: Duration = Duration::from_millis(2);
+/// Of Q2 and Q3.
+pub const LAST_PRIORITY: u8 = 7;
+/// The buckets of the control classes together. HTB lets each overdraw its own by a packet.
+const CONTROL_BUCKETS: u32 = 512;
 
 pub const ROOT: TcHandle = handle(TAG_MAJOR - 1, 0);
 pub const HTB: TcHandle = handle(TAG_MAJOR, 0);
@@ -37,16 +41,44 @@ pub fn leaf_handle(class: TcHandle) -> TcHandle {
     handle(class.minor, 0)
 }
 
-/// Its bucket is deeper than the link class's, so it holds a packet only while sessions burst.
-/// Else the next packet would wait here, ahead of any with a higher priority.
+/// The rate that the link is run at. The kernel counts a whole GSO packet with one set of headers,
+/// so a fast link is run slower by what the other sets take.
+pub fn link_rate(model: &LinkModel) -> Rate {
+    const TCP_IP: u32 = 52;
+    if !model.keeps_offload(model.bandwidth) {
+        return model.bandwidth;
+    }
+    let payload = model.mtu.saturating_sub(TCP_IP).max(1);
+    model.bandwidth.scale(payload.into(), model.frame().into())
+}
+
+/// The bucket of the link class.
+pub fn link_burst(model: &LinkModel) -> Bytes {
+    model.burst(LATE_TIMER)
+}
+
+/// It is deeper than the link class's, so the root holds a packet only while sessions burst.
+/// Else the next packet would wait there, ahead of any with a higher priority.
+fn root_burst(model: &LinkModel) -> Bytes {
+    let units = 4 * model.unit(model.bandwidth);
+    link_burst(model).saturating_add(units.into())
+}
+
+/// What may reach the wire ahead of a packet of the first guaranteed level: the root's bucket, the
+/// packet that the root holds, and the burst of control traffic.
+pub fn blocking(model: &LinkModel) -> Bytes {
+    let held = model.unit(model.bandwidth) + model.framing;
+    let control = 2 * model.frame() + CONTROL_BUCKETS;
+    root_burst(model).saturating_add((held + control).into())
+}
+
 pub fn root(model: &LinkModel) -> Qdisc {
-    let unit = model.unit(model.bandwidth);
-    let burst = model.burst().saturating_add((4 * unit).into());
+    let burst = root_burst(model);
     Qdisc::Tbf(Tbf {
-        split_above: Some(unit.into()),
+        split_above: Some(model.unit(model.bandwidth).into()),
         overhead: model.framing as u16,
         hidden_header: model.header as u16,
-        ..Tbf::new(model.usable(), burst, burst)
+        ..Tbf::new(link_rate(model), burst, burst)
     })
 }
 
@@ -56,8 +88,8 @@ fn borrower(model: &LinkModel, rate: Rate, ceil: Rate) -> HtbClass {
         rate,
         burst: model.frame().into(),
         ceil,
-        ceil_burst: model.burst(),
-        priority: 2,
+        ceil_burst: link_burst(model),
+        priority: LAST_PRIORITY,
         quantum: model.unit(model.bandwidth),
         overhead: model.framing as u16,
         min_size: 0,
@@ -66,18 +98,23 @@ fn borrower(model: &LinkModel, rate: Rate, ceil: Rate) -> HtbClass {
 
 /// Each class with its parent.
 pub fn fixed_classes(model: &LinkModel) -> [(TcHandle, TcHandle, HtbClass); 3] {
-    let (all, (least, most)) = (model.usable(), model.shares[2]);
+    let all = link_rate(model);
+    let share = model.shares.best_effort;
     let link = HtbClass {
-        burst: model.burst(),
+        burst: link_burst(model),
         ..borrower(model, all, all)
     };
     let control = HtbClass {
-        burst: model.control_burst(),
+        burst: (model.frame() + CONTROL_BUCKETS).into(),
         priority: 0,
-        ..borrower(model, model.control, model.control.max(all.scale(1, 10)))
+        ..borrower(
+            model,
+            model.control(),
+            model.control().max(all.scale(1, 10)),
+        )
     };
     // Twice the turn of one session's excess, so that excess never outdoes it.
-    let mut best_effort = borrower(model, least, most);
+    let mut best_effort = borrower(model, share.min, share.max);
     best_effort.quantum *= 2;
     [
         (HTB, LINK, link),
@@ -92,45 +129,7 @@ pub fn short_fifo(model: &LinkModel) -> Qdisc {
     Qdisc::Bfifo(limit.max((8 * model.frame()).into()))
 }
 
-pub fn session_class(model: &LinkModel, session: &Session) -> HtbClass {
-    let flowspec = session.grant.flowspec;
-    let tspec = flowspec.tspec();
-    let mut rate = flowspec.rate();
-    // The segments of a split packet count with their link header, and TCP's nearly all are such.
-    let tcp = session.flows.is_empty() || session.flows.iter().any(|f| f.protocol == Protocol::TCP);
-    if tcp && !model.keeps_offload(rate) {
-        rate = rate.scale((model.mtu + model.header).into(), model.mtu.into());
-    }
-    let shaped = HtbClass {
-        rate,
-        burst: tspec.burst,
-        ceil: rate,
-        ceil_burst: tspec.burst,
-        priority: 1,
-        quantum: u32::try_from(model.quantum(flowspec.rate()).get()).unwrap_or(u32::MAX),
-        overhead: 0,
-        min_size: u16::try_from(tspec.min_packet).unwrap_or(u16::MAX),
-    };
-    match flowspec.service() {
-        Service::Guaranteed => shaped,
-        Service::ControlledLoad => HtbClass {
-            ceil: model.shares[1].1.max(rate),
-            ceil_burst: tspec.burst.max(model.burst()),
-            priority: 2,
-            quantum: model.unit(model.bandwidth),
-            ..shaped
-        },
-    }
-}
-
-/// A FIFO of the pool's size. It splits what the root left whole on a fast link, since one
-/// super-packet can be more than a slow session's bucket.
-pub fn session_queue(model: &LinkModel, session: &Session) -> Qdisc {
-    let unit = Bytes::from(model.unit(session.grant.flowspec.rate()));
-    Qdisc::Tbf(Tbf::new(Tbf::UNLIMITED, unit, session.grant.pool.max(unit)))
-}
-
 /// For a session that has ended with packets waiting: they leave as best effort.
 pub fn draining_class(model: &LinkModel) -> HtbClass {
-    borrower(model, Rate::from_kbit(1), model.usable())
+    borrower(model, Rate::from_kbit(1), link_rate(model))
 }

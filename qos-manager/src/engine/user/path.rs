@@ -27,7 +27,7 @@ use super::{
     intake::{self, HEARTBEAT},
     ports::{Output, Tap},
 };
-use crate::{admission::LinkModel, engine::Slot};
+use crate::engine::{LinkModel, Slot};
 
 /// Packets that are read from a TAP before the link gets a turn: reserved ones, and best effort.
 const RESERVED_READS: usize = 256;

@@ -33,7 +33,7 @@ impl Cover {
         let named = whole.map(|flow| {
             Ok((
                 flow,
-                signal(flow, self.flowspec, args.place.interface.as_deref())?,
+                signal(flow, self.demand.flowspec, args.place.interface.as_deref())?,
             ))
         });
         match named
@@ -76,7 +76,7 @@ impl Cover {
         }
         let session = signal(
             flow,
-            self.flowspec,
+            self.demand.flowspec,
             self.discovers.clone().flatten().as_deref(),
         );
         let session = session

@@ -6,11 +6,24 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    hash::{BuildHasher, RandomState},
     ops::Range,
 };
 
-use crate::engine::Slot;
+use intserv::TAG_MAJOR;
+
+/// A reservation's number in the engines, and the low half of its packets' tag.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Slot(pub u16);
+
+impl Slot {
+    /// The numbers that reservations get. The engines use the others for their own classes.
+    pub const ALL: Range<u16> = 0x10..0xfe00;
+
+    /// The priority of its tagged packets.
+    pub fn tag(self) -> u32 {
+        u32::from(TAG_MAJOR) << 16 | u32::from(self.0)
+    }
+}
 
 const PRIVILEGED: Range<u16> = Slot::ALL.start..0xc000;
 const ORDINARY: Range<u16> = PRIVILEGED.end..Slot::ALL.end;
@@ -21,7 +34,7 @@ pub struct Slots {
     next: usize,
 }
 
-fn from(range: Range<u16>, start: usize) -> impl Iterator<Item = Slot> {
+fn starting_at(range: Range<u16>, start: usize) -> impl Iterator<Item = Slot> {
     range
         .clone()
         .cycle()
@@ -32,8 +45,8 @@ fn from(range: Range<u16>, start: usize) -> impl Iterator<Item = Slot> {
 
 impl Slots {
     /// Starts anywhere, since sockets may still have the tags of the last manager.
-    pub fn new() -> Self {
-        let next = RandomState::new().hash_one(()) as usize % PRIVILEGED.len();
+    pub fn new(random: u64) -> Self {
+        let next = random as usize % PRIVILEGED.len();
         Self {
             used: HashSet::new(),
             users: HashMap::new(),
@@ -48,8 +61,8 @@ impl Slots {
         };
         match user {
             // The same user starts at the same place in each run.
-            Some(uid) => from(ORDINARY, uid as usize * 97).find(free),
-            None => from(PRIVILEGED, self.next).find(free),
+            Some(uid) => starting_at(ORDINARY, uid as usize * 97).find(free),
+            None => starting_at(PRIVILEGED, self.next).find(free),
         }
     }
 
@@ -72,7 +85,7 @@ mod tests {
 
     #[test]
     fn a_slot_that_a_user_has_had_stays_theirs() {
-        let (mut slots, twin) = (Slots::new(), 1000 + ORDINARY.len() as u32);
+        let (mut slots, twin) = (Slots::new(0), 1000 + ORDINARY.len() as u32);
         let slot = slots.find(Some(1000)).unwrap();
         assert_eq!(slots.find(Some(twin)), Some(slot));
         slots.take(slot, Some(1000));

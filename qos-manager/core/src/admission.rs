@@ -1,0 +1,318 @@
+//! Admission control: what a reservation costs, and whether a link can still afford it.
+
+mod model;
+
+use std::{collections::HashMap, time::Duration};
+
+use intserv::{Bytes, Delay, Demand, Flow, Flowspec, Protocol, Rate, Service, Tspec};
+pub use model::{Capacity, Load, Model, Plan, PlanError, Schedule, Share, Shares};
+
+use crate::{Quota, Refusal, Session, Slot};
+
+/// What a buffer holds besides the datagram: the link's header and our own.
+pub const BUFFER_HEADERS: u32 = 64;
+
+/// The search for the lowest delay gives up above this.
+const LONGEST_DELAY: Duration = Duration::from_secs(3600);
+/// The lowest delay is rounded up to this many digits, so that it can be typed as it is shown.
+const DELAY_DIGITS: u32 = 3;
+
+/// A flowspec fitted to a link, and what it takes of that link.
+#[derive(Debug, Clone)]
+pub struct Grant {
+    /// As installed.
+    pub flowspec: Flowspec,
+    /// Link bandwidth, with the framing of the smallest packets.
+    pub link_rate: Rate,
+    /// What a quota counts: the rate that takes as much of the link with the default Tspec.
+    pub cost: Rate,
+    /// The buffers in its pool.
+    pub buffers: u64,
+    /// Their size.
+    pub pool: Bytes,
+    /// Zero for controlled load.
+    pub delay_bound: Duration,
+    /// How the engine serves it.
+    pub schedule: Schedule,
+    load: Load,
+}
+
+impl Grant {
+    /// What it was planned for.
+    pub fn load(&self) -> &Load {
+        &self.load
+    }
+
+    /// Whether its owner could tell it from `other`.
+    pub(crate) fn differs_from(&self, other: &Self) -> bool {
+        self.flowspec != other.flowspec
+            || self.delay_bound != other.delay_bound
+            || self.pool != other.pool
+    }
+}
+
+/// What the reservations on one link hold.
+pub struct Ledger {
+    model: Box<dyn Model>,
+    sessions: HashMap<Slot, Session>,
+    flows: HashMap<Flow, Slot>,
+    guaranteed: Rate,
+    controlled_load: Rate,
+    memory: Bytes,
+}
+
+impl Ledger {
+    /// A link with nothing booked.
+    pub fn new(model: Box<dyn Model>) -> Self {
+        Self {
+            model,
+            sessions: HashMap::new(),
+            flows: HashMap::new(),
+            guaranteed: Rate::ZERO,
+            controlled_load: Rate::ZERO,
+            memory: Bytes::ZERO,
+        }
+    }
+
+    /// The engine's view of the link.
+    pub fn model(&self) -> &dyn Model {
+        &*self.model
+    }
+
+    /// The link bandwidth that reservations of `service` hold.
+    pub fn held(&self, service: Service) -> Rate {
+        match service {
+            Service::Guaranteed => self.guaranteed,
+            Service::ControlledLoad => self.controlled_load,
+        }
+    }
+
+    /// The link bandwidth that reservations of `service` can still take.
+    pub fn free(&self, service: Service) -> Rate {
+        let other = match service {
+            Service::Guaranteed => Service::ControlledLoad,
+            Service::ControlledLoad => Service::Guaranteed,
+        };
+        let capacity = self.model.capacity();
+        let shares = capacity.shares;
+        let left = (capacity.bandwidth)
+            .saturating_sub(capacity.control)
+            .saturating_sub(shares.best_effort.min)
+            .saturating_sub(self.held(other).max(shares.of(other).min));
+        let allowed = left.min(shares.of(service).max);
+        allowed.saturating_sub(self.held(service))
+    }
+
+    /// What the pools take.
+    pub fn memory_used(&self) -> Bytes {
+        self.memory
+    }
+
+    pub(crate) fn is_booked(&self, slot: Slot) -> bool {
+        self.sessions.contains_key(&slot)
+    }
+
+    /// What the valid `demand` would get, in place of what `slot` has, within what is left of
+    /// its owner's quota. It books nothing.
+    pub fn quote(
+        &mut self,
+        slot: Slot,
+        demand: &Demand,
+        flows: &[Flow],
+        quota: Option<Quota>,
+    ) -> Result<Grant, Refusal> {
+        if let Some(quota) = quota {
+            quota.check_rate(demand.flowspec.rate())?;
+        }
+        let is_taken = |flow: &&Flow| self.flows.get(flow).is_some_and(|&holder| holder != slot);
+        if let Some(flow) = flows.iter().find(is_taken) {
+            return Err(Refusal::Conflict(*flow));
+        }
+        let load = self.load(demand, flows);
+        let old = self.sessions.get(&slot).map(|old| old.grant.clone());
+        // Planning again for a change of flows alone could move a bound that was promised.
+        if let Some(same) = old.as_ref().filter(|old| old.load == load) {
+            return Ok(same.clone());
+        }
+        if let Some(old) = &old {
+            self.subtract(old);
+        }
+        let verdict = self.test(demand, &load, quota);
+        if let Some(old) = &old {
+            self.add(old);
+        }
+        verdict
+    }
+
+    /// Books a session whose grant was the last to be quoted, in place of the one in its slot.
+    pub fn book(&mut self, session: Session) {
+        self.release(session.slot);
+        self.add(&session.grant);
+        for flow in &session.flows {
+            self.flows.insert(*flow, session.slot);
+        }
+        self.sessions.insert(session.slot, session);
+    }
+
+    /// Frees what `slot` holds, if anything.
+    pub fn release(&mut self, slot: Slot) {
+        let Some(session) = self.sessions.remove(&slot) else {
+            return;
+        };
+        self.subtract(&session.grant);
+        for flow in &session.flows {
+            self.flows.remove(flow);
+        }
+    }
+
+    fn load(&self, demand: &Demand, flows: &[Flow]) -> Load {
+        let capacity = self.model.capacity();
+        let flowspec = demand.fitted(capacity.mtu);
+        let is_tcp = |flow: &Flow| flow.protocol == Protocol::TCP;
+        Load {
+            flowspec,
+            link_rate: capacity.link_rate(flowspec.rate(), flowspec.tspec().min_packet),
+            delay: demand.delay,
+            may_be_tcp: flows.is_empty() || flows.iter().any(is_tcp),
+            may_be_datagrams: flows.is_empty() || !flows.iter().all(is_tcp),
+        }
+    }
+
+    fn test(&self, demand: &Demand, load: &Load, quota: Option<Quota>) -> Result<Grant, Refusal> {
+        self.model.queue_of(load.flowspec.service())?;
+        self.check_bandwidth(load)?;
+        let plan = self.model.plan(load).map_err(|error| match error {
+            PlanError::Delay => self.refuse_delay(demand, load),
+            PlanError::Refused(refusal) => refusal,
+        })?;
+        let grant = self.grant(load, plan);
+        if let Some(quota) = quota {
+            quota.check_grant(&grant)?;
+        }
+        self.check_memory(&grant)?;
+        Ok(grant)
+    }
+
+    fn grant(&self, load: &Load, plan: Plan) -> Grant {
+        let taken = load.link_rate.max(plan.burst_rate);
+        let cost = (self.model.capacity()).datagram_rate(taken, Tspec::DEFAULT_MIN_PACKET);
+        let buffer = load.flowspec.tspec().max_packet + BUFFER_HEADERS;
+        Grant {
+            flowspec: load.flowspec,
+            link_rate: load.link_rate,
+            cost: cost.max(load.flowspec.rate()),
+            buffers: plan.buffers,
+            pool: Bytes::new(plan.buffers.saturating_mul(buffer.into())),
+            delay_bound: plan.delay_bound,
+            schedule: plan.schedule,
+            load: *load,
+        }
+    }
+
+    fn check_bandwidth(&self, load: &Load) -> Result<(), Refusal> {
+        let service = load.flowspec.service();
+        let free = self.free(service);
+        if load.link_rate <= free {
+            return Ok(());
+        }
+        let capacity = self.model.capacity();
+        Err(Refusal::Bandwidth {
+            interface: capacity.interface.clone(),
+            service,
+            asked: load.flowspec.rate(),
+            free: capacity.datagram_rate(free, load.flowspec.tspec().min_packet),
+        })
+    }
+
+    fn check_memory(&self, grant: &Grant) -> Result<(), Refusal> {
+        let capacity = self.model.capacity();
+        let free = capacity.memory.saturating_sub(self.memory);
+        if grant.pool <= free {
+            return Ok(());
+        }
+        Err(Refusal::Memory {
+            interface: capacity.interface.clone(),
+            asked: grant.pool,
+            free,
+        })
+    }
+
+    fn refuse_delay(&self, demand: &Demand, load: &Load) -> Refusal {
+        let interface = self.model.capacity().interface.clone();
+        if let Delay::AtMost(asked) = demand.delay
+            && let Some(lowest) = self.lowest_delay(demand, load, asked)
+        {
+            return Refusal::Delay {
+                interface,
+                asked,
+                lowest,
+            };
+        }
+        Refusal::BoundsWouldBreak { interface }
+    }
+
+    /// The lowest delay above `refused` with which the same request would pass the engine's test.
+    fn lowest_delay(&self, demand: &Demand, load: &Load, refused: Duration) -> Option<Duration> {
+        let passes = |bound| {
+            let delay = Delay::AtMost(bound);
+            let flowspec = Demand { delay, ..*demand }.fitted(self.model.capacity().mtu);
+            let load = Load {
+                flowspec,
+                delay,
+                ..*load
+            };
+            self.model.plan(&load).is_ok()
+        };
+        let mut low = refused;
+        let mut high = loop {
+            let higher = round_up(low.saturating_add(low / 2));
+            if higher > LONGEST_DELAY {
+                return None;
+            }
+            if passes(higher) {
+                break higher;
+            }
+            low = higher;
+        };
+        loop {
+            let middle = round_up(low + (high - low) / 2);
+            if middle >= high || middle <= low {
+                return Some(high);
+            }
+            if passes(middle) {
+                high = middle;
+            } else {
+                low = middle;
+            }
+        }
+    }
+
+    fn held_mut(&mut self, service: Service) -> &mut Rate {
+        match service {
+            Service::Guaranteed => &mut self.guaranteed,
+            Service::ControlledLoad => &mut self.controlled_load,
+        }
+    }
+
+    fn add(&mut self, grant: &Grant) {
+        let held = self.held_mut(grant.flowspec.service());
+        *held = held.saturating_add(grant.link_rate);
+        self.memory = self.memory.saturating_add(grant.pool);
+        self.model.book(grant);
+    }
+
+    fn subtract(&mut self, grant: &Grant) {
+        let held = self.held_mut(grant.flowspec.service());
+        *held = held.saturating_sub(grant.link_rate);
+        self.memory = self.memory.saturating_sub(grant.pool);
+        self.model.release(grant);
+    }
+}
+
+/// Rounds up to whole microseconds, with [`DELAY_DIGITS`] significant digits.
+fn round_up(delay: Duration) -> Duration {
+    let micros = u64::try_from(delay.as_nanos().div_ceil(1000)).unwrap_or(u64::MAX);
+    let digits = micros.checked_ilog10().unwrap_or(0) + 1;
+    let step = 10u64.pow(digits.saturating_sub(DELAY_DIGITS));
+    Duration::from_micros(micros.div_ceil(step).saturating_mul(step))
+}

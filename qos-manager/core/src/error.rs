@@ -1,0 +1,131 @@
+//! Why a request fails.
+
+use std::{net::IpAddr, time::Duration};
+
+use intserv::{Bytes, Flow, Handle, Rate, Service, SpecError, duration::show};
+
+/// The request is valid, and the link or the quota has no room for it.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs, reason = "each message says what its variant means")]
+pub enum Refusal {
+    #[error(
+        "not enough bandwidth on {interface}: asked for {asked}, and {free} is free for {service} service"
+    )]
+    Bandwidth {
+        interface: String,
+        service: Service,
+        asked: Rate,
+        free: Rate,
+    },
+    #[error(
+        "not enough buffer memory on {interface}: asked for {asked}, and {free} is free; lower the \
+         burst, raise the smallest packet, or raise `memory` in the manager's config"
+    )]
+    Memory {
+        interface: String,
+        asked: Bytes,
+        free: Bytes,
+    },
+    #[error(
+        "the lowest delay that {interface} can promise this traffic is {}, and {} was asked for: \
+         raise the delay, or lower the burst or the largest packet",
+        show(*.lowest), show(*.asked)
+    )]
+    Delay {
+        interface: String,
+        asked: Duration,
+        lowest: Duration,
+    },
+    #[error(
+        "a delay bound on {interface} would break: its guaranteed flows leave no room for this \
+         one; lower the rate or the burst, use controlled load, or raise `delay` in the manager's \
+         config"
+    )]
+    BoundsWouldBreak { interface: String },
+    #[error(
+        "the burst is {asked}, and {interface} saves up {most} of this rate at most: give that or less"
+    )]
+    Burst {
+        interface: String,
+        asked: Bytes,
+        most: Bytes,
+    },
+    #[error("{interface} runs {discipline}, which cannot honour {service} service: {mend}")]
+    Service {
+        interface: String,
+        discipline: &'static str,
+        service: Service,
+        mend: &'static str,
+    },
+    #[error("another reservation covers {0} already: `qos status` lists it")]
+    Conflict(Flow),
+    #[error(
+        "over quota: this user already holds {0} reservations; the limit is `max-reservations` under [access]"
+    )]
+    ReservationQuota(usize),
+    #[error(
+        "over quota: this user asked for {asked}, and has {free} free; the limit is `max-rate` under [access]"
+    )]
+    RateQuota { asked: Rate, free: Rate },
+    #[error(
+        "over quota: with its smallest packet and its delay, this takes as much of the link as \
+         {cost} would, and this user has {free} free; raise the one or the other, or `max-rate` \
+         under [access]"
+    )]
+    CostQuota { cost: Rate, free: Rate },
+    #[error(
+        "over quota: this user asked for {asked} of buffers, and has {free} free; the limit is `max-memory` under [access]"
+    )]
+    MemoryQuota { asked: Bytes, free: Bytes },
+    #[error("the manager holds {0} reservations, and has room for no more")]
+    Full(usize),
+    #[error("the manager has no interface: add one to its config")]
+    NoInterface,
+    #[error(
+        "the flow leaves by {0}, which is not managed: start qos-manager with \
+         `--interface {0} --bandwidth RATE`, or add it to the config"
+    )]
+    Unmanaged(String),
+    /// The driver's reason.
+    #[error("{0}")]
+    OutOfService(String),
+}
+
+/// Why a request to the [`crate::Manager`] fails. It has then changed nothing.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs, reason = "each message says what its variant means")]
+pub enum Error {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error(transparent)]
+    Spec(#[from] SpecError),
+    #[error("a reservation may have {0} flows at most")]
+    TooManyFlows(usize),
+    #[error("there is no interface called {name:?}: use one of {}", .known.join(", "))]
+    UnknownInterface { name: String, known: Vec<String> },
+    #[error(
+        "several interfaces are managed ({}): name one, or give a destination address",
+        .0.join(", ")
+    )]
+    AmbiguousInterface(Vec<String>),
+    #[error("there is no route to {0}: add one, or name an interface")]
+    NoRoute(IpAddr),
+    #[error("there is no reservation {0}")]
+    NotFound(Handle),
+    #[error("reservation {0} stands in the manager's config: change it there, and reload")]
+    Standing(Handle),
+    /// The driver's reason.
+    #[error("the engine refused: {0}")]
+    Install(String),
+}
+
+impl Error {
+    /// Says that there is no interface `name`, and names some of those that there are.
+    pub fn unknown_interface<'a>(name: &str, all: impl IntoIterator<Item = &'a String>) -> Self {
+        const SHOWN: usize = 20;
+        Self::UnknownInterface {
+            name: name.into(),
+            known: all.into_iter().take(SHOWN).cloned().collect(),
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! The table of reservations, and clients' requests to change it.
+
+mod action;
+mod changes;
+mod index;
+mod place;
+
+use std::collections::{BTreeMap, VecDeque};
+
+use action::Origin;
+pub use action::{Action, Event, EventKind, Placement, Reason};
+pub use changes::LinkChange;
+use changes::Review;
+use index::Index;
+use intserv::{Demand, Flow, Handle};
+
+use crate::{Error, Ledger, Owner, Quota, Refusal, Request, Reservation, State, slots::Slots};
+
+/// A managed interface.
+enum Link {
+    InService(Ledger),
+    /// With the driver's reason.
+    OutOfService(String),
+}
+
+/// A client's change to a reservation. What is `None` stays.
+#[derive(Debug, Clone, Default)]
+pub struct Update {
+    /// What it asks of the link.
+    pub demand: Option<Demand>,
+    /// The packets that it covers.
+    pub flows: Option<Vec<Flow>>,
+}
+
+/// All reservations, and the links that they are on.
+///
+/// After each call that changes it, drain [`Manager::poll_action`].
+pub struct Manager {
+    links: BTreeMap<String, Link>,
+    /// The names of all interfaces, managed or not.
+    interfaces: Vec<String>,
+    quota: Quota,
+    reservations: BTreeMap<Handle, Reservation>,
+    by_connection: Index<u64>,
+    /// The reservations of each ordinary user.
+    by_user: Index<u32>,
+    slots: Slots,
+    last_handle: u64,
+    reviews: VecDeque<Review>,
+    actions: VecDeque<Action>,
+}
+
+impl Manager {
+    /// A manager of no link. `random` should differ from one run to the next.
+    pub fn new(random: u64) -> Self {
+        Self {
+            links: BTreeMap::new(),
+            interfaces: Vec::new(),
+            quota: Quota::default(),
+            reservations: BTreeMap::new(),
+            by_connection: Index::default(),
+            by_user: Index::default(),
+            slots: Slots::new(random),
+            last_handle: 0,
+            reviews: VecDeque::new(),
+            actions: VecDeque::new(),
+        }
+    }
+
+    /// What to do next. `None` means that the engines hold what the ledgers say.
+    pub fn poll_action(&mut self) -> Option<Action> {
+        while self.actions.is_empty() {
+            let review = self.reviews.pop_front()?;
+            self.review(review);
+        }
+        self.actions.pop_front()
+    }
+
+    /// Admits a new reservation. `route` is the interface toward [`Request::destination`].
+    pub fn add(
+        &mut self,
+        owner: Owner,
+        mut request: Request,
+        route: Option<String>,
+    ) -> Result<Placement, Error> {
+        request.validate()?;
+        let mut reservation = self.draft(owner, request)?;
+        reservation.route = route;
+        self.admit(reservation, Origin::Add)
+    }
+
+    /// Admits a change. `route` is the interface toward the first of its new flows, if it has any.
+    pub fn modify(
+        &mut self,
+        caller: &Owner,
+        handle: Handle,
+        update: Update,
+        route: Option<String>,
+    ) -> Result<Placement, Error> {
+        let mut changed = self.changeable(caller, handle)?.clone();
+        if let Some(demand) = update.demand {
+            changed.request.demand = demand;
+        }
+        if let Some(flows) = update.flows {
+            changed.request.flows = flows;
+            changed.route = route;
+        }
+        changed.request.validate()?;
+        self.admit(changed, Origin::Modify { pid: caller.pid })
+    }
+
+    /// Ends a reservation.
+    pub fn delete(&mut self, caller: &Owner, handle: Handle) -> Result<(), Error> {
+        self.changeable(caller, handle)?;
+        self.end(handle, Reason::Deleted { pid: caller.pid });
+        Ok(())
+    }
+
+    /// Ends what a connection held.
+    pub fn handle_disconnect(&mut self, connection: u64) {
+        let handles: Vec<Handle> = self.by_connection.get(connection).collect();
+        for handle in handles {
+            self.end(handle, Reason::OwnerGone);
+        }
+    }
+
+    /// A reservation that `caller` may see: root any, and others their own.
+    pub fn get(&self, caller: &Owner, handle: Handle) -> Result<&Reservation, Error> {
+        let found = self.reservations.get(&handle);
+        let visible = found.filter(|found| found.owner.is_visible_to(caller));
+        visible.ok_or(Error::NotFound(handle))
+    }
+
+    /// The reservations that `caller` may see, from `first` on, oldest first.
+    pub fn list(
+        &self,
+        caller: &Owner,
+        first: Handle,
+    ) -> Box<dyn Iterator<Item = &Reservation> + '_> {
+        match caller.user() {
+            None => Box::new(self.reservations.range(first..).map(|(_, one)| one)),
+            Some(uid) => Box::new(self.of_user(uid).filter(move |one| one.handle >= first)),
+        }
+    }
+
+    /// The reservations of all ordinary users.
+    pub fn of_ordinary_users(&self) -> impl Iterator<Item = &Reservation> {
+        let handles = self.by_user.all();
+        handles.filter_map(|handle| self.reservations.get(&handle))
+    }
+
+    /// What is booked on an interface, if it is in service.
+    pub fn ledger(&self, interface: &str) -> Option<&Ledger> {
+        match self.links.get(interface)? {
+            Link::InService(ledger) => Some(ledger),
+            Link::OutOfService(_) => None,
+        }
+    }
+
+    fn of_user(&self, uid: u32) -> impl Iterator<Item = &Reservation> {
+        let handles = self.by_user.get(uid);
+        handles.filter_map(|handle| self.reservations.get(&handle))
+    }
+
+    fn changeable(&self, caller: &Owner, handle: Handle) -> Result<&Reservation, Error> {
+        let found = self.get(caller, handle)?;
+        if found.owner == Owner::CONFIG {
+            return Err(Error::Standing(handle));
+        }
+        Ok(found)
+    }
+
+    /// A reservation with the next handle and a free slot. [`Manager::record`] takes both.
+    fn draft(&self, owner: Owner, request: Request) -> Result<Reservation, Refusal> {
+        let full = Refusal::Full(self.reservations.len());
+        Ok(Reservation {
+            handle: Handle(self.last_handle + 1),
+            slot: self.slots.find(owner.user()).ok_or(full)?,
+            owner,
+            interface: request.interface.clone().unwrap_or_default(),
+            request,
+            route: None,
+            is_stale: false,
+            grant: None,
+            state: State::New,
+        })
+    }
+
+    fn record(&mut self, reservation: Reservation) {
+        let handle = reservation.handle;
+        let owner = reservation.owner;
+        self.last_handle = handle.0;
+        self.slots.take(reservation.slot, owner.user());
+        self.by_connection.insert(owner.connection, handle);
+        if let Some(uid) = owner.user() {
+            self.by_user.insert(uid, handle);
+        }
+        self.reservations.insert(handle, reservation);
+    }
+
+    fn end(&mut self, handle: Handle, reason: Reason) {
+        let Some(reservation) = self.reservations.remove(&handle) else {
+            return;
+        };
+        self.uninstall(&reservation);
+        self.slots.free(reservation.slot);
+        self.by_connection
+            .remove(reservation.owner.connection, handle);
+        self.by_user.remove(reservation.owner.uid, handle);
+        self.notify(&reservation, EventKind::Ended, reason);
+    }
+
+    fn notify(&mut self, reservation: &Reservation, kind: EventKind, reason: Reason) {
+        let event = Event {
+            kind,
+            reservation: reservation.clone(),
+            reason,
+        };
+        self.actions.push_back(Action::Notify(Box::new(event)));
+    }
+}

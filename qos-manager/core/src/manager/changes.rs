@@ -1,0 +1,203 @@
+//! Following the config, the links, the routes and the ports as they change.
+//!
+//! Each change only queues the reservations that it bears on. They are reviewed one by one as
+//! the driver polls, so that several changes at once cost an owner one event.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    net::IpAddr,
+};
+
+use intserv::{Flow, Handle};
+
+use super::{Action, Link, Manager, Origin, Reason};
+use crate::{Ledger, Model, Owner, Quota, Refusal, Request, Reservation, State};
+
+/// What has become of a managed interface.
+pub enum LinkChange {
+    /// It is in service, and until now its engine was not keeping its promises.
+    Started(Box<dyn Model>),
+    /// Its engine has other settings, and still holds each session until that is set or removed.
+    Retuned(Box<dyn Model>),
+    /// It takes no reservations, for this reason.
+    OutOfService(String),
+    /// It is managed no more.
+    Removed,
+}
+
+/// A reservation that may not be where it belongs.
+pub(super) struct Review {
+    handle: Handle,
+    reason: Reason,
+}
+
+impl Manager {
+    /// Sets the limits for each ordinary user. What is in force stays.
+    pub fn set_quota(&mut self, quota: Quota) {
+        self.quota = quota;
+    }
+
+    /// Takes the names of all interfaces, managed or not.
+    pub fn set_interfaces(&mut self, names: Vec<String>) {
+        self.interfaces = names;
+    }
+
+    /// Admits the reservations of a link again, oldest first, and suspends the rest.
+    pub fn handle_link(&mut self, name: &str, change: LinkChange) {
+        let reason = match change {
+            LinkChange::Retuned(_) => Reason::LinkRetuned,
+            _ => Reason::LinkRestarted,
+        };
+        match change {
+            LinkChange::Started(model) | LinkChange::Retuned(model) => {
+                let link = Link::InService(Ledger::new(model));
+                self.links.insert(name.into(), link);
+            }
+            LinkChange::OutOfService(why) => {
+                self.links.insert(name.into(), Link::OutOfService(why));
+            }
+            LinkChange::Removed => {
+                self.links.remove(name);
+            }
+        }
+        // Those that were on it go before any that wait, or they could lose their place.
+        let was_on_it = |one: &&Reservation| one.state == State::InForce && one.interface == name;
+        for reservation in self.reservations.values().rev().filter(was_on_it) {
+            self.reviews.push_front(Review {
+                handle: reservation.handle,
+                reason: reason.clone(),
+            });
+        }
+        // One that names no interface and no destination depends on which are managed.
+        self.queue_reviews(Reason::RouteChanged, |_| true);
+    }
+
+    /// The addresses whose routes [`Manager::handle_routes`] needs.
+    pub fn destinations(&self) -> BTreeSet<IpAddr> {
+        let requests = self.reservations.values().map(|one| &one.request);
+        requests.filter_map(Request::destination).collect()
+    }
+
+    /// Takes the interface toward each destination that has a route.
+    pub fn handle_routes(&mut self, routes: &HashMap<IpAddr, String>) {
+        for reservation in self.reservations.values_mut() {
+            let destination = reservation.request.destination();
+            let route = destination.and_then(|address| routes.get(&address));
+            if route != reservation.route.as_ref() {
+                reservation.route = route.cloned();
+                self.reviews.push_back(Review {
+                    handle: reservation.handle,
+                    reason: Reason::RouteChanged,
+                });
+            }
+        }
+    }
+
+    /// Tries the suspended reservations again, oldest first. Call it about once a second.
+    pub fn handle_tick(&mut self) {
+        self.queue_reviews(Reason::Readmitted, |one| one.state != State::InForce);
+    }
+
+    /// Takes from a reservation the flows whose source port has gone to another user.
+    pub fn handle_lost_ports(&mut self, handle: Handle, lost: &[Flow]) {
+        let Some(reservation) = self.reservations.get_mut(&handle) else {
+            return;
+        };
+        let mut request = reservation.request.clone();
+        request.flows.retain(|flow| !lost.contains(flow));
+        if request == reservation.request {
+            return;
+        }
+        if request.flows.is_empty() {
+            self.end(handle, Reason::PortLost);
+        } else {
+            self.replace_request(handle, request, Reason::PortLost);
+        }
+    }
+
+    /// Makes `wanted`, which are valid and have different names, the standing reservations.
+    /// Follow it with [`Manager::handle_routes`]. It fails if some find no slot.
+    pub fn set_standing(&mut self, wanted: Vec<Request>) -> Result<(), Refusal> {
+        let standing = self.by_connection.get(Owner::CONFIG.connection);
+        let mut old: BTreeMap<String, Reservation> = standing
+            .filter_map(|handle| self.reservations.get(&handle))
+            .map(|one| (one.request.name.clone(), one.clone()))
+            .collect();
+        let mut shrinking = Vec::new();
+        let mut growing = Vec::new();
+        let mut new = Vec::new();
+        for request in wanted {
+            let rate = |request: &Request| request.demand.flowspec.rate();
+            match old.remove(&request.name) {
+                None => new.push(request),
+                Some(old) if old.request == request => {}
+                Some(old) if rate(&request) > rate(&old.request) => {
+                    growing.push((old.handle, request));
+                }
+                Some(old) => shrinking.push((old.handle, request)),
+            }
+        }
+        // What frees room goes before what needs it.
+        for gone in old.into_values() {
+            self.end(gone.handle, Reason::RemovedFromConfig);
+        }
+        for (handle, request) in shrinking.into_iter().chain(growing) {
+            self.replace_request(handle, request, Reason::ConfigChanged);
+        }
+        for request in new {
+            let reservation = self.draft(Owner::CONFIG, request)?;
+            self.reviews.push_back(Review {
+                handle: reservation.handle,
+                reason: Reason::ConfigChanged,
+            });
+            self.record(reservation);
+        }
+        Ok(())
+    }
+
+    fn replace_request(&mut self, handle: Handle, request: Request, reason: Reason) {
+        if let Some(reservation) = self.reservations.get_mut(&handle) {
+            reservation.request = request;
+            reservation.is_stale = true;
+            self.reviews.push_back(Review { handle, reason });
+        }
+    }
+
+    fn queue_reviews(&mut self, reason: Reason, wanted: impl Fn(&Reservation) -> bool) {
+        for reservation in self.reservations.values().filter(|one| wanted(one)) {
+            self.reviews.push_back(Review {
+                handle: reservation.handle,
+                reason: reason.clone(),
+            });
+        }
+    }
+
+    /// Moves, suspends or resumes a reservation, unless it is where it belongs.
+    pub(super) fn review(&mut self, review: Review) {
+        let Some(reservation) = self.reservations.get(&review.handle) else {
+            return;
+        };
+        if self.is_in_place(reservation) {
+            return;
+        }
+        let mut reservation = reservation.clone();
+        let was_stale = std::mem::take(&mut reservation.is_stale);
+        let reason = match review.reason {
+            // That reason alone tells nobody, and the owner must hear of the changed request.
+            Reason::LinkRetuned if was_stale => Reason::LinkRestarted,
+            reason => reason,
+        };
+        match self.admit(reservation.clone(), Origin::Review(reason)) {
+            Ok(placement) => self.actions.push_back(Action::Install(Box::new(placement))),
+            Err(error) => self.suspend(reservation, error),
+        }
+    }
+
+    fn is_in_place(&self, reservation: &Reservation) -> bool {
+        let ledger = self.ledger(&reservation.interface);
+        reservation.state == State::InForce
+            && !reservation.is_stale
+            && ledger.is_some_and(|ledger| ledger.is_booked(reservation.slot))
+            && self.locate(reservation).as_ref() == Ok(&reservation.interface)
+    }
+}

@@ -1,0 +1,150 @@
+//! What was asked for, by whom, and what came of it.
+
+use std::{collections::HashSet, net::IpAddr};
+
+use intserv::{Demand, Flow, Handle};
+
+use crate::{Error, Grant, Slot};
+
+const MAX_FLOWS: usize = 256;
+/// No link has a larger MTU.
+const LARGEST_DATAGRAM: u32 = 65_535;
+
+/// What a client or the config asks for.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Request {
+    /// `None` follows the route.
+    pub interface: Option<String>,
+    /// The packets that it covers, besides those that carry its tag.
+    pub flows: Vec<Flow>,
+    /// What it asks of the link.
+    pub demand: Demand,
+    /// A label.
+    pub name: String,
+}
+
+impl Request {
+    /// The address whose route it follows, if it follows one.
+    pub fn destination(&self) -> Option<IpAddr> {
+        let first = self.flows.first().filter(|_| self.interface.is_none());
+        first?.to.address
+    }
+
+    /// Fails if it is not valid, and removes repeated flows.
+    pub fn validate(&mut self) -> Result<(), Error> {
+        if self.flows.len() > MAX_FLOWS {
+            return Err(Error::TooManyFlows(MAX_FLOWS));
+        }
+        let mut seen = HashSet::new();
+        self.flows.retain(|flow| seen.insert(*flow));
+        // Its sizes are fitted to a link later; any link will do to check the rest.
+        let flowspec = self.demand.flowspec;
+        let tspec = flowspec.tspec().clamp_to_link(LARGEST_DATAGRAM);
+        let fitted = Demand {
+            flowspec: flowspec.with_tspec(tspec),
+            ..self.demand
+        };
+        Ok(fitted.validate()?)
+    }
+}
+
+/// A client's connection, as the kernel names its other end.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Owner {
+    /// Numbers the connection, from 1.
+    pub connection: u64,
+    /// Its user.
+    pub uid: u32,
+    /// Its process.
+    pub pid: u32,
+    /// Whether it has no limits, and may see everything.
+    pub privileged: bool,
+}
+
+impl Owner {
+    /// The owner of standing reservations.
+    pub const CONFIG: Self = Self {
+        connection: 0,
+        uid: 0,
+        pid: 0,
+        privileged: true,
+    };
+
+    /// Its user, if that is an ordinary one.
+    pub fn user(&self) -> Option<u32> {
+        (!self.privileged).then_some(self.uid)
+    }
+
+    pub(crate) fn is_visible_to(&self, caller: &Self) -> bool {
+        caller.privileged || caller.uid == self.uid
+    }
+}
+
+/// Whether a reservation's promise is being kept.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum State {
+    /// It is from the config, and has not been tried yet.
+    New,
+    /// It is admitted and installed.
+    InForce,
+    /// Its traffic is best effort, for this reason, until it can be admitted again.
+    Suspended(Error),
+}
+
+/// A request that the manager has taken on.
+#[derive(Debug, Clone)]
+pub struct Reservation {
+    /// Its number for clients.
+    pub handle: Handle,
+    /// Its number for the engines.
+    pub slot: Slot,
+    /// Whose it is.
+    pub owner: Owner,
+    /// What was asked for.
+    pub request: Request,
+    /// The interface that the request's destination is routed to.
+    pub(crate) route: Option<String>,
+    /// The request has changed under it, and awaits admission.
+    pub(crate) is_stale: bool,
+    /// Where it is, or last was.
+    pub interface: String,
+    /// What it has, or last had.
+    pub grant: Option<Grant>,
+    /// Whether it has that now.
+    pub state: State,
+}
+
+impl Reservation {
+    /// What it has now.
+    pub fn grant_in_force(&self) -> Option<&Grant> {
+        self.grant.as_ref().filter(|_| self.state == State::InForce)
+    }
+
+    /// What its engine holds for it now.
+    pub fn session(&self) -> Option<Session> {
+        let grant = self.grant_in_force()?;
+        Some(self.session_with(grant.clone()))
+    }
+
+    pub(crate) fn session_with(&self, grant: Grant) -> Session {
+        Session {
+            slot: self.slot,
+            grant,
+            flows: self.request.flows.clone(),
+            user: self.owner.user(),
+        }
+    }
+}
+
+/// An admitted reservation, as an engine needs it.
+#[derive(Debug, Clone)]
+pub struct Session {
+    /// Its number, and its packets' tag.
+    pub slot: Slot,
+    /// What it has.
+    pub grant: Grant,
+    /// The packets that it covers, besides those that carry its tag.
+    pub flows: Vec<Flow>,
+    /// Its owner, if that is an ordinary user. Its flows are then for that user's packets alone.
+    pub user: Option<u32>,
+}

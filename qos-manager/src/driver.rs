@@ -1,0 +1,163 @@
+//! The one thread that owns the core and the engines. It feeds the core with what the kernel says,
+//! and carries out what the core decides. Nothing that a client can make block happens here.
+
+mod attachments;
+mod claim;
+mod interface;
+mod mailbox;
+mod network;
+mod status;
+
+use std::collections::{BTreeMap, HashMap};
+
+use attachments::Attachments;
+pub use attachments::SharedPage;
+use interface::Interface;
+use intserv::{Flow, Handle};
+pub use mailbox::{Mailbox, Stopped, Urgency, spawn};
+use qos_core::{
+    Action, Error, Event, EventKind, Manager, Owner, Placement, Request, Reservation, Update,
+};
+use qos_daemon::{Caller, EventStream, Subscribers};
+use qos_netlink::{Link, Netlink};
+use qos_proto::v1;
+
+use crate::{engine::Session, message};
+
+pub struct Driver {
+    core: Manager,
+    netlink: Netlink,
+    /// All the kernel's links, when last read.
+    links: Vec<Link>,
+    interfaces: BTreeMap<String, Interface>,
+    attachments: HashMap<Handle, Attachments>,
+    subscribers: Subscribers<v1::Event>,
+}
+
+impl Driver {
+    pub fn new(random: u64) -> qos_netlink::Result<Self> {
+        Ok(Self {
+            core: Manager::new(random),
+            netlink: Netlink::open()?,
+            links: Vec::new(),
+            interfaces: BTreeMap::new(),
+            attachments: HashMap::new(),
+            subscribers: Subscribers::default(),
+        })
+    }
+
+    /// For questions. Each change goes through a method here, which also carries it out.
+    pub fn core(&self) -> &Manager {
+        &self.core
+    }
+
+    pub fn add(&mut self, owner: Owner, request: Request) -> Result<Reservation, Error> {
+        let route = self.route(request.destination());
+        let placement = self.core.add(owner, request, route)?;
+        let added = self.install(placement)?;
+        let flowspec = added.request.demand.flowspec;
+        tracing::info!(handle = %added.handle, uid = owner.uid, interface = added.interface, "added {flowspec}");
+        Ok(added)
+    }
+
+    pub fn modify(
+        &mut self,
+        caller: &Owner,
+        handle: Handle,
+        update: Update,
+    ) -> Result<Reservation, Error> {
+        let first_flow = update.flows.as_ref().and_then(|flows| flows.first());
+        let route = self.route(first_flow.and_then(|flow| flow.to.address));
+        let placement = self.core.modify(caller, handle, update, route)?;
+        let outcome = self.install(placement);
+        self.carry_out();
+        outcome
+    }
+
+    pub fn delete(&mut self, caller: &Owner, handle: Handle) -> Result<(), Error> {
+        self.core.delete(caller, handle)?;
+        self.carry_out();
+        Ok(())
+    }
+
+    pub fn subscribe(&mut self, caller: &Caller) -> EventStream<v1::Event> {
+        self.subscribers.subscribe(caller)
+    }
+
+    pub fn handle_disconnect(&mut self, connection: u64) {
+        self.subscribers.forget(connection);
+        self.core.handle_disconnect(connection);
+        self.carry_out();
+    }
+
+    pub fn handle_lost_ports(&mut self, handle: Handle, lost: &[Flow]) {
+        self.core.handle_lost_ports(handle, lost);
+        // Its first flow, whose route it follows, may be another now.
+        self.read_routes();
+        self.carry_out();
+    }
+
+    /// Does all that the core has decided.
+    fn carry_out(&mut self) {
+        while let Some(action) = self.core.poll_action() {
+            match action {
+                // The core suspends a reservation whose install fails, and tells its owner.
+                Action::Install(placement) => drop(self.install(*placement)),
+                Action::Remove { interface, slot } => {
+                    if let Some(engine) = self.engine(&interface) {
+                        engine.remove(slot);
+                    }
+                }
+                Action::Notify(event) => self.notify(&event),
+            }
+        }
+    }
+
+    fn install(&mut self, placement: Placement) -> Result<Reservation, Error> {
+        let handle = placement.handle();
+        let installed = self.set_session(handle, &placement.interface, placement.session.clone());
+        let installed = installed.map_err(|error| format!("{error:#}"));
+        self.core.complete(placement, installed)
+    }
+
+    /// Gives a session to its engine, and its flowspec to the senders that share its page.
+    fn set_session(
+        &mut self,
+        handle: Handle,
+        interface: &str,
+        admitted: qos_core::Session,
+    ) -> anyhow::Result<()> {
+        let page = self.attachments.get(&handle).and_then(Attachments::mapping);
+        let session = Session::new(admitted, page);
+        let engine = self.engine(interface);
+        engine
+            .ok_or_else(|| anyhow::anyhow!("{interface} has no engine"))?
+            .set(&session)?;
+        if let Some(page) = &session.page {
+            page.configure(&session.grant.flowspec, session.grant.buffers);
+        }
+        Ok(())
+    }
+
+    fn engine(&mut self, interface: &str) -> Option<&mut dyn crate::engine::Engine> {
+        self.interfaces.get_mut(interface)?.engine()
+    }
+
+    fn notify(&mut self, event: &Event) {
+        let handle = event.reservation.handle;
+        let name = &event.reservation.request.name;
+        let reason = &event.reason;
+        match event.kind {
+            EventKind::Suspended => tracing::warn!(%handle, name, "suspended: {reason}"),
+            EventKind::Changed | EventKind::Resumed => tracing::info!(%handle, "{reason}"),
+            EventKind::Ended => {
+                tracing::info!(%handle, "ended: {reason}");
+                if let Some(attachments) = self.attachments.remove(&handle) {
+                    attachments.end();
+                }
+            }
+        }
+        let connection = event.reservation.owner.connection;
+        self.subscribers.send(connection, message::event(event));
+    }
+}

@@ -1,0 +1,79 @@
+//! What clients attach to a reservation: a page, and a cgroup.
+
+use std::{os::fd::OwnedFd, sync::Arc};
+
+use intserv::Handle;
+use qos_core::{Error, Owner};
+use qos_shape::Mapping;
+
+use super::Driver;
+
+/// What a reservation's senders shape by.
+#[derive(Debug, Clone)]
+pub struct SharedPage {
+    pub file: Arc<OwnedFd>,
+    pub mapping: Arc<Mapping>,
+}
+
+#[derive(Debug, Default)]
+pub struct Attachments {
+    page: Option<SharedPage>,
+    /// Whether the page came from the process that owns the reservation.
+    page_is_owners: bool,
+    /// While this is open, a cgroup's packets are tagged.
+    cgroup_link: Option<OwnedFd>,
+}
+
+impl Attachments {
+    pub fn mapping(&self) -> Option<Arc<Mapping>> {
+        self.page.as_ref().map(|page| page.mapping.clone())
+    }
+
+    /// Frees the senders of a reservation that has ended.
+    pub fn end(self) {
+        match self.page {
+            Some(page) if self.page_is_owners => page.mapping.disable(),
+            // rsvpd's reservations come and go under a sender that goes on using its page.
+            Some(page) => page.mapping.set_crowded(false),
+            None => {}
+        }
+    }
+}
+
+impl Driver {
+    /// The `SO_PRIORITY` that puts packets under a reservation.
+    pub fn tag(&self, caller: &Owner, handle: Handle) -> Result<u32, Error> {
+        Ok(self.core.get(caller, handle)?.slot.tag())
+    }
+
+    /// Returns the reservation's page, which is the one offered if it had none.
+    pub fn share(
+        &mut self,
+        caller: &Owner,
+        handle: Handle,
+        offered: SharedPage,
+    ) -> Result<SharedPage, Error> {
+        let reservation = self.core.get(caller, handle)?;
+        let attachments = self.attachments.entry(handle).or_default();
+        if let Some(page) = &attachments.page {
+            return Ok(page.clone());
+        }
+        attachments.page = Some(offered.clone());
+        attachments.page_is_owners = caller.pid == reservation.owner.pid;
+        // One that is suspended gets its page set up when it resumes.
+        if let Some(session) = reservation.session() {
+            let interface = reservation.interface.clone();
+            if let Err(error) = self.set_session(handle, &interface, session) {
+                tracing::warn!(%handle, "cannot give the engine a page: {error:#}");
+            }
+        }
+        Ok(offered)
+    }
+
+    /// Keeps `link`, which tags a cgroup's packets, for as long as the reservation lasts.
+    pub fn enroll(&mut self, caller: &Owner, handle: Handle, link: OwnedFd) -> Result<(), Error> {
+        self.core.get(caller, handle)?;
+        self.attachments.entry(handle).or_default().cgroup_link = Some(link);
+        Ok(())
+    }
+}

@@ -1,0 +1,119 @@
+//! Following the config file and the kernel's links and routes, and telling the core.
+
+use std::{collections::HashMap, net::IpAddr};
+
+use anyhow::Result;
+use qos_core::{LinkChange, Quota};
+
+use super::{Driver, interface::Interface};
+use crate::config::Config;
+
+impl Driver {
+    /// Takes on `config`, and touches only what differs. An interface that cannot be set up is
+    /// an error, but the rest is applied.
+    pub fn configure(&mut self, config: &Config) -> Result<()> {
+        self.core.set_quota(Quota {
+            reservations: config.access.max_reservations,
+            rate: config.access.max_rate,
+            memory: config.access.max_memory,
+        });
+        let is_gone = |name: &String, _: &mut Interface| {
+            config.interfaces.iter().all(|one| one.name != *name)
+        };
+        for (name, _) in self.interfaces.extract_if(.., is_gone) {
+            self.core.handle_link(&name, LinkChange::Removed);
+        }
+        for wanted in &config.interfaces {
+            self.interfaces
+                .entry(wanted.name.clone())
+                .and_modify(|interface| interface.reconfigure(wanted.clone()))
+                .or_insert_with(|| Interface::new(wanted.clone()));
+        }
+        let links = self.read_links();
+        self.read_routes();
+        self.carry_out();
+
+        let requests = config.reservations.iter().map(|one| one.request());
+        let standing = self.core.set_standing(requests.collect::<Result<_, _>>()?);
+        self.read_routes();
+        self.core.handle_tick();
+        self.carry_out();
+        links?;
+        Ok(standing?)
+    }
+
+    /// Catches up with the kernel's links and routes.
+    pub fn handle_network_change(&mut self) {
+        let before = self.troubles();
+        if let Err(error) = self.read_links()
+            && self.troubles() != before
+        {
+            tracing::error!("{error:#}");
+        }
+        self.read_routes();
+        self.carry_out();
+    }
+
+    /// The chores of each second.
+    pub fn handle_tick(&mut self) {
+        let mut all_running = true;
+        for interface in self.interfaces.values_mut() {
+            interface.handle_tick();
+            all_running &= interface.engine().is_some();
+        }
+        if !all_running {
+            self.handle_network_change();
+        }
+        self.core.handle_tick();
+        self.carry_out();
+    }
+
+    /// The name of the interface that `destination` is routed to.
+    pub(super) fn route(&mut self, destination: Option<IpAddr>) -> Option<String> {
+        let index = self.netlink.route_to(destination?).ok()??.index;
+        let name = |driver: &Self| {
+            let link = driver.links.iter().find(|link| link.index == index);
+            link.map(|link| link.name.clone())
+        };
+        name(self).or_else(|| {
+            // The link is newer than the last change that was reported.
+            self.list_links().ok()?;
+            name(self)
+        })
+    }
+
+    pub(super) fn read_routes(&mut self) {
+        let mut routes = HashMap::new();
+        for destination in self.core.destinations() {
+            if let Some(interface) = self.route(Some(destination)) {
+                routes.insert(destination, interface);
+            }
+        }
+        self.core.handle_routes(&routes);
+    }
+
+    fn list_links(&mut self) -> qos_netlink::Result<()> {
+        self.links = self.netlink.links()?;
+        let names = self.links.iter().map(|link| link.name.clone());
+        self.core.set_interfaces(names.collect());
+        Ok(())
+    }
+
+    /// Brings each engine in line with its link, and returns the first failure.
+    fn read_links(&mut self) -> Result<()> {
+        self.list_links()?;
+        let mut outcome = Ok(());
+        for (name, interface) in &mut self.interfaces {
+            outcome = outcome.and(interface.refresh(&self.links));
+            if let Some(change) = interface.take_change() {
+                self.core.handle_link(name, change);
+            }
+        }
+        outcome
+    }
+
+    fn troubles(&self) -> Vec<Option<String>> {
+        let troubles = self.interfaces.values().map(Interface::trouble);
+        troubles.map(|trouble| trouble.map(String::from)).collect()
+    }
+}

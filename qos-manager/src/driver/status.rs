@@ -1,0 +1,94 @@
+//! The status call.
+
+use std::collections::HashSet;
+
+use intserv::{Handle, Service};
+use qos_core::{Ledger, Owner};
+use qos_proto::v1;
+
+use super::{Driver, interface::Interface};
+use crate::message;
+
+/// A page ends once it has this many reservations and flows together.
+const PAGE: usize = 2000;
+
+impl Driver {
+    pub fn status(&mut self, caller: &Owner, request: &v1::StatusRequest) -> v1::StatusResponse {
+        let mut response = v1::StatusResponse::default();
+        if request.page == 0 {
+            for (name, interface) in &mut self.interfaces {
+                let status = describe(interface, self.core.ledger(name));
+                response.interfaces.push(status);
+            }
+        }
+        if request.interfaces_only {
+            return response;
+        }
+        let wanted: HashSet<u64> = request.handles.iter().copied().collect();
+        let visible = self.core.list(caller, Handle(request.page));
+        let mut weight = 0;
+        for reservation in visible.filter(|one| wanted.is_empty() || wanted.contains(&one.handle.0))
+        {
+            if weight >= PAGE {
+                response.next_page = reservation.handle.0;
+                break;
+            }
+            weight += 1 + reservation.request.flows.len();
+            let interface = self.interfaces.get_mut(&reservation.interface);
+            let engine = interface.and_then(Interface::engine);
+            response.reservations.push(v1::Reservation {
+                counters: engine.and_then(|engine| engine.counters(reservation.slot)),
+                ..message::reservation(reservation)
+            });
+        }
+        response
+    }
+}
+
+fn describe(interface: &mut Interface, booked: Option<&Ledger>) -> v1::Interface {
+    let config = interface.config();
+    let discipline = config.discipline.as_ref().map(|policy| policy.name());
+    let mut status = v1::Interface {
+        name: config.name.clone(),
+        engine: config.engine().to_string(),
+        discipline: discipline.unwrap_or("three-queue").into(),
+        bandwidth_bps: config.bandwidth.bps(),
+        memory_bytes: config.memory.get(),
+        suspended: interface.trouble().unwrap_or_default().into(),
+        ..Default::default()
+    };
+    // A link that is down keeps its engine, with nothing booked.
+    let idle = (interface.link_model())
+        .filter(|_| booked.is_none())
+        .and_then(|link| config.engine().model(link).ok())
+        .map(Ledger::new);
+    let (Some(ledger), Some(engine)) = (booked.or(idle.as_ref()), interface.engine()) else {
+        return status;
+    };
+    let report = engine.report();
+    let model = ledger.model();
+    let capacity = model.capacity();
+    status.mtu = capacity.mtu;
+    status.error_terms = Some(model.error_terms().into());
+    status.memory_used_bytes = ledger.memory_used().get();
+    status.intake_dropped_packets = report.intake_drops;
+    status.queues = report.queues;
+    for queue in &mut status.queues {
+        queue.reserved_bps = match queue.name.as_str() {
+            "control" => capacity.control.bps(),
+            "best-effort" => capacity.shares.best_effort.min.bps(),
+            _ => 0,
+        };
+    }
+    for service in [Service::Guaranteed, Service::ControlledLoad] {
+        let Ok(name) = model.queue_of(service) else {
+            continue;
+        };
+        status.services.push(v1::Service::from(service).into());
+        if let Some(queue) = status.queues.iter_mut().find(|queue| queue.name == name) {
+            queue.reserved_bps = ledger.held(service).bps();
+            queue.free_bps = ledger.free(service).bps();
+        }
+    }
+    status
+}

@@ -1,0 +1,125 @@
+//! Between the core's values and gRPC's messages and statuses.
+
+use intserv::{Demand, Flow};
+use qos_core::{Error, Event, EventKind, Owner, Refusal, Request, Reservation, State, Update};
+use qos_daemon::{Caller, check_name};
+use qos_proto::{
+    micros,
+    v1::{self, event::Kind, refusal::Cause},
+};
+use tonic::Status;
+
+pub fn owner(caller: &Caller) -> Owner {
+    Owner {
+        connection: caller.connection,
+        uid: caller.uid,
+        pid: caller.pid,
+        privileged: caller.privileged,
+    }
+}
+
+fn flows(messages: Vec<v1::Flow>) -> Result<Vec<Flow>, Status> {
+    messages.into_iter().map(Flow::try_from).collect()
+}
+
+/// A valid request.
+pub fn request(message: v1::AddRequest) -> Result<Request, Status> {
+    check_name(&message.name).map_err(Status::invalid_argument)?;
+    check_name(&message.interface).map_err(Status::invalid_argument)?;
+    let mut request = Request {
+        interface: Some(message.interface).filter(|name| !name.is_empty()),
+        flows: flows(message.flows)?,
+        demand: message.flowspec.unwrap_or_default().try_into()?,
+        name: message.name,
+    };
+    request.validate().map_err(status)?;
+    Ok(request)
+}
+
+pub fn update(message: v1::ModifyRequest) -> Result<Update, Status> {
+    Ok(Update {
+        demand: message.flowspec.map(Demand::try_from).transpose()?,
+        flows: message.flows.map(|list| flows(list.flows)).transpose()?,
+    })
+}
+
+pub fn reservation(reservation: &Reservation) -> v1::Reservation {
+    let request = &reservation.request;
+    let in_force = reservation.grant_in_force();
+    let last_granted = reservation.grant.as_ref().map(|grant| grant.flowspec);
+    v1::Reservation {
+        handle: reservation.handle.0,
+        interface: reservation.interface.clone(),
+        flows: request.flows.iter().map(|&flow| flow.into()).collect(),
+        flowspec: Some(last_granted.unwrap_or(request.demand.flowspec).into()),
+        name: request.name.clone(),
+        delay_bound_us: in_force.map_or(0, |grant| micros(grant.delay_bound)),
+        pool_bytes: in_force.map_or(0, |grant| grant.pool.get()),
+        owner_uid: reservation.owner.uid,
+        owner_pid: reservation.owner.pid,
+        suspended: match &reservation.state {
+            State::InForce => String::new(),
+            State::New => "it has not been set up yet".into(),
+            State::Suspended(error) => error.to_string(),
+        },
+        counters: None,
+    }
+}
+
+pub fn event(event: &Event) -> v1::Event {
+    let kind = match event.kind {
+        EventKind::Changed => Kind::Changed,
+        EventKind::Suspended => Kind::Suspended,
+        EventKind::Resumed => Kind::Resumed,
+        EventKind::Ended => Kind::Deleted,
+    };
+    v1::Event {
+        kind: kind.into(),
+        reservation: Some(reservation(&event.reservation)),
+        detail: event.reason.to_string(),
+    }
+}
+
+pub fn status(error: Error) -> Status {
+    let text = error.to_string();
+    match error {
+        Error::Refused(refused) => refusal(&refused).into(),
+        Error::Spec(_)
+        | Error::TooManyFlows(_)
+        | Error::UnknownInterface { .. }
+        | Error::AmbiguousInterface(_) => Status::invalid_argument(text),
+        Error::NoRoute(_) | Error::Standing(_) => Status::failed_precondition(text),
+        Error::NotFound(_) => Status::not_found(text),
+        Error::Install(_) => Status::internal(text),
+    }
+}
+
+fn refusal(refusal: &Refusal) -> qos_proto::Refusal {
+    let plain = |cause| qos_proto::Refusal::new(cause, refusal.to_string());
+    let with_amounts = |cause, asked, free| qos_proto::Refusal {
+        asked,
+        free,
+        ..plain(cause)
+    };
+    match refusal {
+        Refusal::Bandwidth { asked, free, .. } => {
+            with_amounts(Cause::Bandwidth, asked.bps(), free.bps())
+        }
+        Refusal::Memory { asked, free, .. } => with_amounts(Cause::Memory, asked.get(), free.get()),
+        Refusal::Delay { asked, lowest, .. } => {
+            with_amounts(Cause::Delay, micros(*asked), micros(*lowest))
+        }
+        Refusal::BoundsWouldBreak { .. } => plain(Cause::Delay),
+        Refusal::Conflict(_) => plain(Cause::Conflict),
+        Refusal::Burst { .. }
+        | Refusal::ReservationQuota(_)
+        | Refusal::RateQuota { .. }
+        | Refusal::CostQuota { .. }
+        | Refusal::MemoryQuota { .. }
+        | Refusal::Full(_) => plain(Cause::Limit),
+        Refusal::Service { .. }
+        | Refusal::NoInterface
+        | Refusal::Unmanaged(_)
+        | Refusal::OutOfService(_) => plain(Cause::Unsupported),
+    }
+}

@@ -1,0 +1,113 @@
+//! Holding ordinary users to flows from their own sockets. The look-ups take as long as users make
+//! them, so they run on threads of their own.
+
+use std::{io, time::Duration};
+
+use intserv::{Flow, Handle};
+use qos_daemon::PortOwners;
+use qos_netlink::Netlink;
+use tokio::{
+    sync::Semaphore,
+    task::spawn_blocking,
+    time::{MissedTickBehavior, interval},
+};
+
+use crate::driver::{Mailbox, Stopped, Urgency};
+
+/// The look-ups for requests that run at once.
+static LOOK_UPS: Semaphore = Semaphore::const_new(2);
+
+#[derive(Debug, thiserror::Error)]
+pub enum OwnershipError {
+    #[error(
+        "user {uid} has no socket that sends {flow}: give the address and port of one that is \
+         open as the source, or use `qos run`"
+    )]
+    NotTheirs { uid: u32, flow: Flow },
+    #[error(transparent)]
+    Sockets(#[from] io::Error),
+    #[error(transparent)]
+    Netlink(#[from] qos_netlink::Error),
+}
+
+fn owners_of<'a>(flows: impl IntoIterator<Item = &'a Flow>) -> io::Result<PortOwners> {
+    let sources = flows.into_iter();
+    PortOwners::of(sources.filter_map(|flow| Some((flow.protocol, flow.from.port?))))
+}
+
+/// Checks that each flow is from a socket of `uid`'s, and fills in its source address.
+pub async fn check(uid: u32, mut flows: Vec<Flow>) -> Result<Vec<Flow>, OwnershipError> {
+    if flows.is_empty() {
+        return Ok(flows);
+    }
+    let permit = LOOK_UPS.acquire().await.map_err(io::Error::other)?;
+    let look_up = move || {
+        // It is held until the work ends, even if the caller has gone.
+        let _permit = permit;
+        let owners = owners_of(&flows)?;
+        let mut netlink = Netlink::open()?;
+        let addresses = netlink.addresses()?;
+        for flow in &mut flows {
+            if let (None, Some(to)) = (flow.from.address, flow.to.address) {
+                flow.from.address = netlink.route_to(to)?.and_then(|route| route.source);
+            }
+            let is_local = addresses
+                .iter()
+                .any(|ours| Some(ours.address) == flow.from.address);
+            if !(is_local && owners.owns(uid, flow.protocol, flow.from)) {
+                return Err(OwnershipError::NotTheirs { uid, flow: *flow });
+            }
+        }
+        Ok(flows)
+    };
+    spawn_blocking(look_up).await.map_err(io::Error::other)?
+}
+
+/// The flows of an ordinary user's reservation.
+struct Held {
+    handle: Handle,
+    uid: u32,
+    flows: Vec<Flow>,
+}
+
+/// Once a second, takes from ordinary users the flows whose port has gone to somebody else.
+pub async fn watch(driver: Mailbox) -> Result<(), Stopped> {
+    let mut seconds = interval(Duration::from_secs(1));
+    seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        seconds.tick().await;
+        let held = driver.call(Urgency::Privileged, |driver| {
+            let all = driver.core().of_ordinary_users();
+            let with_flows = all.filter(|one| !one.request.flows.is_empty());
+            let held = with_flows.map(|one| Held {
+                handle: one.handle,
+                uid: one.owner.uid,
+                flows: one.request.flows.clone(),
+            });
+            held.collect::<Vec<_>>()
+        });
+        let held = held.await?;
+        if held.is_empty() {
+            continue;
+        }
+        // A look-up that fails is tried again in a second.
+        let Ok(Ok(lost)) = spawn_blocking(|| keep_lost(held)).await else {
+            continue;
+        };
+        for one in lost {
+            driver.post(Urgency::Ordinary, move |driver| {
+                driver.handle_lost_ports(one.handle, &one.flows);
+            });
+        }
+    }
+}
+
+fn keep_lost(mut held: Vec<Held>) -> io::Result<Vec<Held>> {
+    let owners = owners_of(held.iter().flat_map(|one| &one.flows))?;
+    for one in &mut held {
+        one.flows
+            .retain(|flow| owners.is_anothers(one.uid, flow.protocol, flow.from));
+    }
+    held.retain(|one| !one.flows.is_empty());
+    Ok(held)
+}
