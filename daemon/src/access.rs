@@ -4,7 +4,6 @@ use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed};
 
 use intserv::{Bytes, Rate};
 use nix::unistd::{Group, User};
-use qos_proto::{Refusal, v1::refusal::Cause};
 use serde::{Deserialize, Serialize};
 use tonic::Status;
 
@@ -102,48 +101,6 @@ impl Access {
     pub fn config(&self) -> &AccessConfig {
         &self.config
     }
-
-    /// The bandwidth that one ordinary user may hold.
-    pub fn max_rate(&self) -> Rate {
-        self.config.max_rate
-    }
-
-    /// Refuses an ordinary user one more reservation, `asked`, that would take it past its quota.
-    /// Each pair is a rate and the memory that goes with it.
-    pub fn check_quota(
-        &self,
-        held: impl IntoIterator<Item = (Rate, Bytes)>,
-        asked: (Rate, Bytes),
-    ) -> Result<(), Refusal> {
-        let quota = &self.config;
-        let (mut count, mut rate, mut memory) = (0, quota.max_rate, quota.max_memory);
-        for one in held {
-            count += 1;
-            rate = rate.saturating_sub(one.0);
-            memory = memory.saturating_sub(one.1);
-        }
-        let (key, amounts) = if count >= quota.max_reservations {
-            (
-                "max-reservations",
-                format!("already holds {count} reservations"),
-            )
-        } else if asked.0 > rate {
-            (
-                "max-rate",
-                format!("asked for {}, and has {rate} free", asked.0),
-            )
-        } else if asked.1 > memory {
-            (
-                "max-memory",
-                format!("asked for {} of buffers, and has {memory} free", asked.1),
-            )
-        } else {
-            return Ok(());
-        };
-        let message =
-            format!("over quota: this user {amounts}; the limit is `{key}` under [access]");
-        Err(Refusal::new(Cause::Limit, message))
-    }
 }
 
 /// Checks a name that a user chose, so that it is plain text wherever it is shown.
@@ -181,20 +138,6 @@ mod tests {
         let allowed = |uid, gid| access.permit(&Caller::new(1, uid, gid, 1)).is_ok();
         assert!(allowed(0, 0) && allowed(61001, 61001) && allowed(61002, 61500));
         assert!(!allowed(61002, 61002));
-    }
-
-    #[test]
-    fn each_quota_binds() {
-        let one = |kbit, bytes| (Rate::from_kbit(kbit), Bytes::new(bytes));
-        let check = |held: &[_], asked| Access::default().check_quota(held.iter().copied(), asked);
-        assert_eq!(check(&[one(6000, 0)], one(4000, 32 << 20)), Ok(()));
-        for (refused, key) in [
-            (check(&[one(6000, 0)], one(4001, 0)), "max-rate"),
-            (check(&[one(1, 1)], one(1, 32 << 20)), "max-memory"),
-            (check(&[one(1, 1); 16], one(1, 1)), "max-reservations"),
-        ] {
-            assert!(refused.unwrap_err().message.contains(key));
-        }
     }
 
     #[test]

@@ -1,25 +1,28 @@
 //! The attach socket, over which clients hand us descriptors.
 //!
-//! Each request has a thread, because a client can make even the closing of its descriptor block.
+//! Each request has a thread, because a client can make whatever we do with its descriptor block,
+//! even closing it. The limits on connections bound the threads.
 
 use std::{
-    fs::File,
-    os::{
-        fd::{AsFd, AsRawFd, OwnedFd},
-        unix::fs::MetadataExt,
-    },
+    io,
+    os::fd::{AsFd, AsRawFd, OwnedFd},
     thread,
     time::Duration,
 };
 
 use intserv::Handle;
-use nix::sys::socket::{setsockopt, sockopt};
-use qos_daemon::{Caller, Gate};
+use nix::{
+    sys::{
+        socket::{setsockopt, sockopt},
+        stat::fstat,
+    },
+    unistd::ftruncate,
+};
+use qos_daemon::{Caller, Connection, Listener, without_lingering};
 use qos_shape::{
     attach::{Channel, Op, Request},
     sys::Description,
 };
-use tokio::{net::UnixListener, time::sleep};
 
 use crate::{
     bpf,
@@ -30,41 +33,55 @@ use crate::{
 /// Each request of an ordinary user takes this long at least, which bounds their rate.
 const PACE: Duration = Duration::from_millis(100);
 
-pub async fn serve(listener: UnixListener, driver: Mailbox) {
-    let gate = Gate::new(|_| {});
-    loop {
-        let Ok((stream, _)) = listener.accept().await else {
-            sleep(PACE).await;
-            continue;
-        };
-        let (Some(connection), driver) = (gate.admit(stream), driver.clone()) else {
-            continue;
-        };
-        let answer = move || {
-            let caller = &connection.caller;
-            let _ = Channel(&connection.stream).serve(|request, fd| {
-                carry_out(
-                    &driver,
-                    caller,
-                    request,
-                    fd.ok_or("the request needs a descriptor")?,
-                )
-            });
-            if !caller.privileged {
-                thread::sleep(PACE);
-            }
-        };
-        if let Err(error) = thread::Builder::new().stack_size(256 << 10).spawn(answer) {
+const STACK: usize = 256 << 10;
+
+pub async fn serve(mut listener: Listener, driver: Mailbox) {
+    while let Some(connection) = listener.accept().await {
+        let driver = driver.clone();
+        let thread = thread::Builder::new()
+            .name("attach".into())
+            .stack_size(STACK);
+        if let Err(error) = thread.spawn(move || answer(&driver, &connection)) {
             tracing::warn!(%error, "cannot serve an attach request");
         }
     }
+}
+
+fn answer(driver: &Mailbox, connection: &Connection) {
+    let (channel, caller) = (Channel(connection), &connection.caller);
+    channel.wait_for_request();
+    let mut sent_page = false;
+    if let Ok((request, fd)) = without_lingering(|| channel.take_request()) {
+        let outcome = request.and_then(|request| {
+            let fd = fd.as_ref().ok_or("the request needs a descriptor")?;
+            carry_out(driver, caller, request, fd)
+        });
+        without_lingering(|| drop(fd));
+        sent_page = matches!(outcome, Ok(Some(_)));
+        let _ = channel.answer(outcome);
+    }
+    if !caller.privileged {
+        thread::sleep(PACE);
+        // A descriptor in flight counts against our own limit, so until the client has taken it,
+        // the connection counts against the client's.
+        while sent_page && channel.is_unread() {
+            thread::sleep(PACE);
+        }
+    }
+}
+
+/// A copy of a page's file that is cheap to keep and to close. Its maker may have allocated any
+/// amount of memory past its end, and truncating it to its own size frees that.
+fn trimmed(page: &OwnedFd) -> io::Result<OwnedFd> {
+    ftruncate(page, fstat(page)?.st_size)?;
+    page.try_clone()
 }
 
 fn carry_out(
     driver: &Mailbox,
     caller: &Caller,
     request: Request,
-    fd: OwnedFd,
+    fd: &OwnedFd,
 ) -> Result<Option<OwnedFd>, String> {
     let handle = Handle(request.key);
     let owner = owner(caller);
@@ -73,9 +90,10 @@ fn carry_out(
     let tag = in_words(tag)?;
     match request.op {
         Op::Share => {
-            let page = qos_shape::Mapping::open(&fd).map_err(|_| "the descriptor is not a page")?;
+            let page = qos_shape::Mapping::open(fd).map_err(|_| "the descriptor is not a page")?;
+            let file = trimmed(fd).map_err(|error| format!("cannot keep the page: {error}"))?;
             let offered = SharedPage {
-                file: fd.into(),
+                file: file.into(),
                 mapping: page.into(),
             };
             // A clone goes to the driver, so that a page which it does not keep is closed here.
@@ -87,21 +105,16 @@ fn carry_out(
         }
         Op::Tag => {
             Description::of(fd.as_raw_fd()).ok_or("only a TCP or UDP socket can be tagged")?;
-            let tagged = setsockopt(&fd, sockopt::Priority, &tag.cast_signed());
+            let tagged = setsockopt(fd, sockopt::Priority, &tag.cast_signed());
             tagged
                 .map(|()| None)
                 .map_err(|error| format!("cannot tag the socket: {error}"))
         }
         Op::Enroll => {
-            let cgroup = File::from(fd);
-            if !(caller.privileged
-                || cgroup
-                    .metadata()
-                    .is_ok_and(|folder| folder.uid() == caller.uid))
-            {
+            if !(caller.privileged || fstat(fd).is_ok_and(|folder| folder.st_uid == caller.uid)) {
                 return Err("the cgroup is another user's".into());
             }
-            let link = bpf::tag_cgroup(cgroup.as_fd(), tag)
+            let link = bpf::tag_cgroup(fd.as_fd(), tag)
                 .map_err(|error| format!("cannot tag the cgroup: {error}"))?;
             let enrolled =
                 driver.call_blocking(urgency, move |driver| driver.enroll(&owner, handle, link));

@@ -10,7 +10,9 @@ use std::{
 use anyhow::{Result, anyhow, bail};
 use caps::Capability;
 use clap::{CommandFactory, error::ErrorKind};
-use qos_daemon::{Access, Changes, Instance, MAX_REQUEST, Signal, Signals, metrics::Endpoint};
+use qos_daemon::{
+    Access, Changes, Instance, Listener, MAX_REQUEST, Signal, Signals, metrics::Endpoint,
+};
 use qos_netlink::Netlink;
 use qos_proto::{Daemon, runtime_dir, v1::manager_server::ManagerServer};
 use tokio::{
@@ -128,7 +130,10 @@ async fn serve(
     settings.apply(config).await?;
 
     let descriptors = instance.listen(qos_shape::attach::socket_path(&runtime_dir()))?;
-    tokio::spawn(crate::attach::serve(descriptors, driver.clone()));
+    tokio::spawn(crate::attach::serve(
+        Listener::new(descriptors)?,
+        driver.clone(),
+    ));
     let listener = instance.listen(Daemon::Manager.socket(&runtime_dir()))?;
     let service = Service {
         driver: driver.clone(),

@@ -2,7 +2,7 @@
 //! number has no bound and whose names belong to their owners.
 
 use qos_core::Owner;
-use qos_daemon::metrics::Page;
+use qos_daemon::metrics::Exposition;
 use qos_proto::v1;
 
 use crate::driver::{Mailbox, Urgency};
@@ -17,35 +17,35 @@ pub async fn render(driver: Mailbox) -> String {
         driver.status(&Owner::CONFIG, &request)
     });
     let status = status.await.unwrap_or_default();
-    let mut page = Page::new("qos");
+    let mut metrics = Exposition::new("qos");
     for one in &status.interfaces {
         let labels = [("interface", one.name.as_str())];
-        page.gauge(
+        metrics.gauge(
             "in_service",
             "1 if it takes reservations",
             &labels,
             one.suspended.is_empty().into(),
         );
-        page.gauge(
+        metrics.gauge(
             "bandwidth_bps",
             "The link's bandwidth",
             &labels,
             one.bandwidth_bps,
         );
-        page.gauge(
+        metrics.gauge(
             "memory_bytes",
             "The budget for pools",
             &labels,
             one.memory_bytes,
         );
-        page.gauge(
+        metrics.gauge(
             "memory_used_bytes",
             "What pools take",
             &labels,
             one.memory_used_bytes,
         );
         if let Some(drops) = one.intake_dropped_packets {
-            page.counter(
+            metrics.counter(
                 "intake_dropped_packets",
                 "Lost before the scheduler",
                 &labels,
@@ -55,32 +55,32 @@ pub async fn render(driver: Mailbox) -> String {
         for queue in &one.queues {
             let labels = [labels[0], ("queue", &queue.name)];
             let counters = queue.counters.unwrap_or_default();
-            page.gauge(
+            metrics.gauge(
                 "reserved_bps",
                 "Link bandwidth held",
                 &labels,
                 queue.reserved_bps,
             );
-            page.gauge(
+            metrics.gauge(
                 "free_bps",
                 "Link bandwidth left to reserve",
                 &labels,
                 queue.free_bps,
             );
-            page.gauge(
+            metrics.gauge(
                 "backlog_bytes",
                 "Bytes waiting",
                 &labels,
                 counters.backlog_bytes,
             );
-            page.counter(
+            metrics.counter(
                 "sent_packets",
                 "Packets sent",
                 &labels,
                 counters.sent_packets,
             );
-            page.counter("sent_bytes", "Bytes sent", &labels, counters.sent_bytes);
-            page.counter(
+            metrics.counter("sent_bytes", "Bytes sent", &labels, counters.sent_bytes);
+            metrics.counter(
                 "dropped_packets",
                 "Packets dropped",
                 &labels,
@@ -88,5 +88,5 @@ pub async fn render(driver: Mailbox) -> String {
             );
         }
     }
-    page.finish()
+    metrics.finish()
 }

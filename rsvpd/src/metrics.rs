@@ -1,59 +1,61 @@
 //! rsvpd's counters as Prometheus metrics.
 
-use qos_daemon::metrics::Page;
+use qos_daemon::metrics::Exposition;
 
 use crate::api::Rsvp;
 
 pub fn render(rsvp: &mut Rsvp) -> String {
-    let (counters, host, mut page) = (rsvp.node.counters(), &rsvp.node.host, Page::new("rsvp"));
-    page.gauge(
+    let counters = rsvp.node.counters();
+    let host = &rsvp.node.host;
+    let mut metrics = Exposition::new("rsvp");
+    metrics.gauge(
         "sessions",
         "Sessions with path state",
         &[],
         counters.sessions,
     );
-    page.gauge(
+    metrics.gauge(
         "neighbors",
         "Neighbours heard lately",
         &[],
         rsvp.node.neighbors(rsvp.now()).len() as u64,
     );
-    page.gauge(
+    metrics.gauge(
         "reservations",
         "Reservations held at the manager",
         &[],
         host.manager.handles.len() as u64,
     );
-    page.gauge(
+    metrics.gauge(
         "manager_connected",
         "1 if the manager answers",
         &[],
         host.manager.client.is_ok().into(),
     );
-    page.counter(
+    metrics.counter(
         "received_messages",
         "Messages that came",
         &[],
         counters.received,
     );
-    page.counter("sent_messages", "Messages sent", &[], counters.sent);
-    page.counter(
+    metrics.counter("sent_messages", "Messages sent", &[], counters.sent);
+    metrics.counter(
         "unsent_messages",
         "Messages that the kernel refused",
         &[],
         host.send_failures,
     );
-    page.counter(
+    metrics.counter(
         "dropped_messages",
         "Malformed, unwanted or past a limit",
         &[],
         counters.dropped,
     );
-    page.counter(
+    metrics.counter(
         "expired_states",
         "States that timed out",
         &[],
         counters.expired,
     );
-    page.finish()
+    metrics.finish()
 }

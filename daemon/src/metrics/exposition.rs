@@ -12,7 +12,7 @@ type Labels = Vec<(&'static str, String)>;
 
 /// Values that a daemon has counted already, on their way to text.
 #[derive(Debug)]
-pub struct Page {
+pub struct Exposition {
     registry: Registry,
     gauges: HashMap<&'static str, Family<Labels, Gauge>>,
     counters: HashMap<&'static str, Family<Labels, Counter>>,
@@ -25,8 +25,8 @@ fn owned(labels: &[(&'static str, &str)]) -> Labels {
         .collect()
 }
 
-impl Page {
-    /// An empty page, whose names start with `prefix`.
+impl Exposition {
+    /// No metrics yet. Their names will start with `prefix`.
     pub fn new(prefix: &'static str) -> Self {
         Self {
             registry: Registry::with_prefix(prefix),
@@ -67,7 +67,7 @@ impl Page {
         family.get_or_create(&owned(labels)).inc_by(value);
     }
 
-    /// The page as OpenMetrics text.
+    /// The metrics as OpenMetrics text.
     pub fn finish(self) -> String {
         let mut text = String::new();
         // Writing to a string cannot fail.
@@ -80,10 +80,11 @@ impl Page {
 mod tests {
     #[test]
     fn a_label_stays_plain_text() {
-        let mut page = super::Page::new("qos");
-        page.counter("sent", "Sent", &[("name", "a\"} 1\n\\")], 7);
+        let mut metrics = super::Exposition::new("qos");
+        metrics.counter("sent", "Sent", &[("name", "a\"} 1\n\\")], 7);
         assert!(
-            page.finish()
+            metrics
+                .finish()
                 .contains(r#"qos_sent_total{name="a\"} 1\n\\"} 7"#)
         );
     }
