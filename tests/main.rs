@@ -10,6 +10,7 @@ mod disciplines;
 mod enforce;
 mod faults;
 mod files;
+mod guards;
 mod intake;
 mod lab;
 mod library;

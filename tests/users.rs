@@ -28,17 +28,6 @@ fn bed() -> (Bed, Process) {
     (bed, manager)
 }
 
-/// Runs `work` on a thread of the host that is this user's.
-fn act_as<T: Send>(host: &Host, user: u32, work: impl FnOnce() -> T + Send) -> T {
-    host.run(|| {
-        for call in [libc::SYS_setresgid, libc::SYS_setresuid] {
-            // SAFETY: it takes no pointer. Unlike the C library's, it changes this thread alone.
-            assert_eq!(unsafe { libc::syscall(call, user, user, user) }, 0);
-        }
-        work()
-    })
-}
-
 fn socket(host: &Host, user: u32, port: u16) -> UdpSocket {
     act_as(host, user, || UdpSocket::bind(("0.0.0.0", port)).unwrap())
 }

@@ -76,3 +76,14 @@ pub fn assert_rate(what: &str, rate: Rate, reference: Rate, low: f64, high: f64)
         "{what}: {rate} is {ratio:.3} times {reference}, not {low} to {high}"
     );
 }
+
+/// Runs `work` on a thread of the host that is this user's.
+pub fn act_as<T: Send>(host: &Host, user: u32, work: impl FnOnce() -> T + Send) -> T {
+    host.run(|| {
+        for call in [libc::SYS_setresgid, libc::SYS_setresuid] {
+            // SAFETY: it takes no pointer. Unlike the C library's, it changes this thread alone.
+            assert_eq!(unsafe { libc::syscall(call, user, user, user) }, 0);
+        }
+        work()
+    })
+}
