@@ -22,5 +22,6 @@ mod released;
 mod rsvp;
 mod run;
 mod shim;
+mod tcp_queue;
 mod user_engine;
 mod users;

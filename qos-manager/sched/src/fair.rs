@@ -7,6 +7,7 @@ use intserv::Time;
 
 use crate::{
     Link, Packet,
+    codel::Codel,
     packet::Home,
     queue::{Queue, Store},
 };
@@ -19,12 +20,7 @@ struct Flow {
     queue: Queue,
     deficit: i64,
     listed: bool,
-    /// When its delay will have been above the target for an interval.
-    above_until: Option<Time>,
-    /// While it is losing packets: when it loses the next.
-    next_drop: Option<Time>,
-    drops: u32,
-    last_drop: Time,
+    codel: Codel,
 }
 
 #[derive(Debug)]
@@ -147,31 +143,16 @@ impl Fair {
         loop {
             let packet = self.take(store, at);
             let flow = &mut self.flows[at];
-            let late = packet
-                .as_ref()
-                .is_some_and(|packet| now - packet.arrived >= self.target);
+            let late = packet.as_ref().is_some_and(|packet| {
+                !packet.header.conforms && now - packet.arrived >= self.target
+            });
             if !late || flow.queue.bytes <= self.frame.into() {
-                (flow.above_until, flow.next_drop) = (None, None);
+                flow.codel.relax();
                 return packet;
             }
-            let due = flow
-                .next_drop
-                .unwrap_or(*flow.above_until.get_or_insert(now + self.interval));
-            if now < due {
+            if !flow.codel.signal(now, self.interval) {
                 return packet;
             }
-            // A flow that was losing packets a moment ago starts again near the same pace.
-            let (from, resumed) = (
-                flow.next_drop.unwrap_or(now),
-                now - flow.last_drop < 16 * self.interval,
-            );
-            flow.drops = match flow.next_drop {
-                Some(_) => flow.drops.saturating_add(1),
-                None if resumed => (flow.drops / 2).max(1),
-                None => 1,
-            };
-            flow.next_drop = Some(from + self.interval.div_f64(f64::from(flow.drops).sqrt()));
-            flow.last_drop = now;
             let mut packet = packet?;
             if packet.header.markable {
                 packet.header.marked = true;

@@ -1,9 +1,11 @@
 //! Queueing disciplines and buffer pools. No I/O and no clock: the user engine, the simulator
 //! and the tests drive the same [`Scheduler`].
 
+mod aqm;
 mod calendar;
 mod cbq;
 pub mod classify;
+mod codel;
 mod control;
 mod csfq;
 mod discipline;

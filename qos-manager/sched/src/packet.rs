@@ -31,10 +31,14 @@ pub struct Header {
     pub control: Option<Control>,
     /// It must stay in order with its flow.
     pub tcp: bool,
+    /// Its senders are told to wait while their pool is filling, so they need no drops.
+    pub backpressure: bool,
     /// It may be marked with ECN and not dropped.
     pub markable: bool,
     /// It is to be marked.
     pub marked: bool,
+    /// It came within its session's token bucket, so no AQM may drop or mark it.
+    pub conforms: bool,
     /// It is a session's excess, and is best effort.
     pub demoted: bool,
     /// It comes from a CSFQ router whose labels count.

@@ -12,6 +12,7 @@ use intserv::{Bytes, Flowspec, Policer, Rate, Service, Time, Tspec};
 
 use crate::{
     Deadlines, Discipline, Header, Link, Packet, SessionId,
+    aqm::{Aqm, Verdict},
     calendar::Calendar,
     discipline::Pace,
     fair::{Fair, HASHED},
@@ -38,6 +39,7 @@ struct Session {
     buffers: usize,
     service: Option<Service>,
     in_q2: bool,
+    aqm: Aqm,
 }
 
 impl Session {
@@ -162,6 +164,20 @@ impl ThreeQueue {
         }
     }
 
+    /// Asks the session's AQM about a packet that has been sorted into Q1 or Q2.
+    fn judge(&mut self, now: Time, at: usize, header: &Header) -> Verdict {
+        let session = &mut self.sessions[at];
+        let queue = match header.class {
+            Q1 => &session.queue,
+            _ if header.tcp => self.q3.queue(HASHED + at),
+            // The policer has passed it.
+            _ => return Verdict::Conforms,
+        };
+        let first = self.store.front(queue);
+        let waited = first.map_or(Duration::ZERO, |first| now - first.arrived);
+        session.aqm.judge(now, header, queue, waited)
+    }
+
     fn release_shaped(&mut self, now: Time) {
         while let Some(at) = self.shaped.pop(now) {
             self.schedule(now, at);
@@ -230,7 +246,7 @@ impl Discipline for ThreeQueue {
         };
     }
 
-    fn enqueue(&mut self, now: Time, packet: Packet, drops: &mut Vec<Packet>) {
+    fn enqueue(&mut self, now: Time, mut packet: Packet, drops: &mut Vec<Packet>) {
         let Header {
             class,
             tcp,
@@ -240,6 +256,12 @@ impl Discipline for ThreeQueue {
         } = packet.header;
         match session.filter(|_| class != Q3).map(SessionId::index) {
             Some(at) => {
+                match self.judge(now, at, &packet.header) {
+                    Verdict::Conforms => packet.header.conforms = true,
+                    Verdict::Excess => {}
+                    Verdict::Mark => packet.header.marked = true,
+                    Verdict::Drop => return drops.push(packet),
+                }
                 if class == Q2 && tcp {
                     self.q3.push(&mut self.store, HASHED + at, packet);
                 } else {
@@ -314,6 +336,7 @@ impl Discipline for ThreeQueue {
             buffers: 0,
             service: None,
             in_q2,
+            aqm: Aqm::default(),
         };
         while self.sessions.len() <= at {
             self.sessions.push(new(Queue::default(), false));
@@ -328,6 +351,7 @@ impl Discipline for ThreeQueue {
             *session = new(session.queue, session.in_q2);
         }
         session.policer.retune(&tspec, now);
+        session.aqm.retune(now, &flowspec.envelope());
         session.released = session.released.min(now);
         session.deadlines = deadlines;
         session.lead = rate.time_for(deadlines.burst);

@@ -223,6 +223,7 @@ impl State {
             intake::UNSURE => parsed.and_then(|parsed| self.classifier.find(&parsed.key)),
             slot => self.slots.get(&slot).copied(),
         };
+        let tcp = parsed.is_some_and(|parsed| parsed.key.protocol == Protocol::TCP.0);
         let header = Header {
             len,
             wire: len + count * self.model.framing,
@@ -234,7 +235,8 @@ impl State {
                 .filter(|_| parsed.is_some())
                 .and_then(|start| frame::label(&bytes[start..])),
             control,
-            tcp: parsed.is_some_and(|parsed| parsed.key.protocol == Protocol::TCP.0),
+            tcp,
+            backpressure: tcp && session.is_some_and(|id| self.feedback.contains_key(&id)),
             markable: parsed.is_some_and(|parsed| parsed.tos & 3 != 0),
             note: start
                 .filter(|_| parsed.is_some())
