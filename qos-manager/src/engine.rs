@@ -1,6 +1,7 @@
 //! What enforces reservations on one interface. Each engine has a folder, with its model for
 //! admission beside the code that it describes.
 
+mod control_slot;
 mod kernel;
 mod link;
 mod user;
@@ -8,6 +9,7 @@ mod user;
 use std::{fmt, sync::Arc};
 
 use anyhow::{Context, Result};
+use control_slot::control_slot;
 use intserv::Flow;
 pub use link::{LinkError, LinkModel};
 pub use qos_core::Slot;

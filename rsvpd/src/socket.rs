@@ -109,9 +109,10 @@ fn open(role: Role) -> io::Result<Socket> {
         }
         Role::V6 | Role::AlertV4 => {}
     }
-    // The engines know raw RSVP by its protocol; only UDP needs the tag.
-    if role == Role::Udp && socket.set_priority(CONTROL_PRIORITY).is_err() {
-        tracing::warn!("RSVP in UDP is best effort: this kernel wants CAP_NET_ADMIN to protect it");
+    // By the tag the engines tell our messages from a flood of protocol 46, and know those in UDP.
+    // It comes after IP_TOS, which sets the priority too.
+    if socket.set_priority(CONTROL_PRIORITY).is_err() {
+        tracing::warn!("a flood can crowd out RSVP: this kernel wants CAP_NET_ADMIN to protect it");
     }
     setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)
         .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &BUFFER))?;

@@ -18,10 +18,10 @@ use crate::{
 /// A kind of control packet. Kinds are apart where somebody can cause a flood of one alone.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Control {
-    /// This host's RSVP.
+    /// rsvpd's own messages, which it tags.
     Rsvp,
-    /// Others' RSVP, on its way through.
-    ForwardedRsvp,
+    /// Any other packet of protocol 46, such as one that is being forwarded.
+    OtherRsvp,
     /// This host asks a neighbour that it knows whether it is still there.
     Probe,
     /// This host asks the whole link for an address. Packets to absent hosts cause these.
@@ -38,7 +38,7 @@ impl Control {
     /// Every kind, RSVP's first.
     pub const ALL: [Self; 7] = [
         Self::Rsvp,
-        Self::ForwardedRsvp,
+        Self::OtherRsvp,
         Self::Probe,
         Self::Request,
         Self::Reply,
@@ -51,7 +51,7 @@ impl Control {
         match self {
             // rsvpd sends a message for each of many sessions when a route changes.
             Self::Rsvp => 512,
-            Self::ForwardedRsvp => 128,
+            Self::OtherRsvp => 128,
             _ => 64,
         }
     }

@@ -91,7 +91,7 @@ fn each_class_has_half_the_rate_and_together_they_burst_two_frames() {
             let allowed = LINK.control.bytes_in(one.time - START).get() + 2 * u64::from(FRAME);
             assert!(total <= allowed, "{total} bytes by {:?}", one.time);
         }
-        let is_rsvp = |one: &&Sent| matches!(one.kind, Control::Rsvp | Control::ForwardedRsvp);
+        let is_rsvp = |one: &&Sent| matches!(one.kind, Control::Rsvp | Control::OtherRsvp);
         let rsvp: u64 = (sent.iter().filter(is_rsvp).map(|one| u64::from(one.wire))).sum();
         let half = LINK.control.bytes_in(TICK * TICKS).get() / 2;
         for bytes in [rsvp, total - rsvp] {

@@ -10,10 +10,10 @@
 enum {
     SLOT_UNSURE = 0, // Fragments and IPv6 extension headers: the manager has to look.
     SLOT_OWN = 1,    // The manager's own packets, on their way out.
-    SLOT_RSVP = 2,
+    SLOT_RSVP = 2,   // rsvpd's own, which it tags.
     SLOT_BEST_EFFORT = 3,
     SLOT_TRUSTED = 4, // Best effort from an interface whose CSFQ labels count.
-    SLOT_FORWARDED_RSVP = 5,
+    SLOT_OTHER_RSVP = 5,
     SLOT_PROBE = 6,
     SLOT_REQUEST = 7,
     SLOT_REPLY = 8,

@@ -80,11 +80,6 @@ static __always_inline int is_forwarded(const struct __sk_buff *skb)
     return skb->ingress_ifindex != 0;
 }
 
-static __always_inline __u32 rsvp_slot(const struct __sk_buff *skb)
-{
-    return is_forwarded(skb) ? SLOT_FORWARDED_RSVP : SLOT_RSVP;
-}
-
 // The hosts behind a bridge need their ARP as much as this one, but cannot take its place.
 static __always_inline __u32 link_slot(const struct __sk_buff *skb, __u32 own_slot)
 {
@@ -123,7 +118,7 @@ static __always_inline __u32 read_ipv4(struct __sk_buff *skb, __u32 start, struc
     if (!LOAD(skb, start, packet->ipv4))
         return SLOT_BEST_EFFORT;
     if (ip->protocol == IPPROTO_RSVP)
-        return rsvp_slot(skb);
+        return SLOT_OTHER_RSVP;
     if (ip->protocol == IPPROTO_IGMP && ip->ttl == MEMBERSHIP_HOP_LIMIT)
         return link_slot(skb, SLOT_MEMBERSHIP);
     if (ip->fragment & bpf_htons(IPV4_FRAGMENT_BITS))
@@ -175,7 +170,7 @@ static __always_inline __u32 read_ipv6(struct __sk_buff *skb, __u32 start, struc
     }
     if (protocol == IPPROTO_RSVP ||
         (protocol == IPPROTO_FRAGMENT && packet->next.next_header == IPPROTO_RSVP))
-        return rsvp_slot(skb);
+        return SLOT_OTHER_RSVP;
     __u32 slot = protocol == IPPROTO_ICMPV6 ? icmpv6_slot(skb, packet, ordinary) : ordinary;
     if (slot != BY_FLOW)
         return slot;

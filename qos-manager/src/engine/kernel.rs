@@ -1,6 +1,7 @@
 //! The kernel engine: a shaped HTB class for each session, set up by netlink.
 
 mod charge;
+mod control;
 mod filters;
 mod keys;
 mod level;
@@ -20,7 +21,7 @@ use qos_netlink::{
     tc::{Qdisc, Stats, TcHandle, handle},
 };
 use qos_proto::v1::{Counters, Queue};
-use tree::{BEST_EFFORT, CONTROL, HTB, LINK, ROOT};
+use tree::{BEST_EFFORT, HTB, LINK, ROOT};
 
 use super::{Engine, LinkModel, Report, Session, Slot};
 
@@ -128,8 +129,8 @@ impl Kernel {
         (self.netlink).add_qdisc(index, TcHandle::ROOT, ROOT, &tree::root(&self.model))?;
         (self.netlink).add_qdisc(index, handle(ROOT.major, 1), HTB, &htb)?;
         self.set_fixed_classes()?;
-        let [control, best_effort] = [CONTROL, BEST_EFFORT].map(tree::leaf_handle);
-        (self.netlink).add_qdisc(index, CONTROL, control, &tree::CONTROL_QUEUE)?;
+        control::add_queues(&mut self.netlink, index)?;
+        let best_effort = tree::leaf_handle(BEST_EFFORT);
         self.fq_codel = (self.netlink)
             .add_qdisc(index, BEST_EFFORT, best_effort, &Qdisc::FqCodel)
             .is_ok();
@@ -143,7 +144,8 @@ impl Kernel {
     }
 
     fn set_fixed_classes(&mut self) -> Result<()> {
-        for (parent, class, settings) in tree::fixed_classes(&self.model) {
+        let fixed = tree::fixed_classes(&self.model).into_iter();
+        for (parent, class, settings) in fixed.chain(control::classes(&self.model)) {
             self.netlink
                 .set_class(self.index, parent, class, &settings)?;
         }
@@ -253,7 +255,7 @@ impl Engine for Kernel {
         for class in self.netlink.classes(self.index, HTB).unwrap_or_default() {
             let total = match self.sessions.get(&Slot(class.handle.minor)) {
                 Some(session) => totals.of(session.grant.flowspec.service()),
-                None if class.handle == CONTROL => &mut totals.control,
+                None if control::is_leaf(class.handle) => &mut totals.control,
                 None if class.handle == BEST_EFFORT => &mut totals.best_effort,
                 None => continue,
             };

@@ -17,8 +17,9 @@ use qos_netlink::{
 };
 
 use super::{
+    control::{self, Rule},
     keys::{Family, words},
-    tree::{CONTROL, HTB},
+    tree::HTB,
 };
 
 /// The nodes that a bucket has for flows of one specificity.
@@ -42,6 +43,13 @@ pub struct Filters {
 
 fn table(family: Family, number: u32) -> u32 {
     (1 + family as u32 * 0x200 + number) << 20
+}
+
+fn add_rules(netlink: &mut Netlink, list: &FilterList, rules: &[Rule]) -> qos_netlink::Result<()> {
+    for (node, rule) in (1..).zip(rules) {
+        netlink.add_u32(list, node, U32::Classify(&rule.keys, rule.class))?;
+    }
+    Ok(())
 }
 
 impl Filters {
@@ -72,9 +80,7 @@ impl Filters {
     pub fn install(&self, netlink: &mut Netlink) -> qos_netlink::Result<()> {
         for family in Family::BOTH {
             let list = self.list(Some(family));
-            for (node, keys) in (1..).zip(family.control()) {
-                netlink.add_u32(&list, node, U32::Classify(&keys, CONTROL))?;
-            }
+            add_rules(netlink, &list, &control::ip_rules(family))?;
             let ports = family.ports();
             for (number, offset, mask) in [
                 (BY_ADDRESS, ports - 4, 0xff),
@@ -95,7 +101,7 @@ impl Filters {
                 )?;
             }
         }
-        netlink.add_u32(&self.list(None), 1, U32::Classify(&[], CONTROL))
+        add_rules(netlink, &self.list(None), &control::arp_rules())
     }
 
     /// Makes `flows` the flows of `class`. A failure leaves them as they were.

@@ -1,14 +1,9 @@
-//! Flows and control traffic as u32 keys.
+//! Flows as u32 keys.
 
 use std::net::IpAddr;
 
 use intserv::Flow;
 use qos_netlink::tc::Key;
-
-const IGMP: u8 = 2;
-const RSVP: u8 = 46;
-const ICMPV6: u8 = 58;
-const HOP_BY_HOP: u8 = 0;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Family {
@@ -26,10 +21,12 @@ pub fn words(address: IpAddr) -> Vec<u32> {
     }
 }
 
-fn byte(offset: i16, mask: u8, value: u8) -> Key {
-    let shift = 8 * (3 - offset % 4);
+/// A test of the byte at `offset`, which is negative in the link's header.
+pub fn byte(offset: i16, mask: u8, value: u8) -> Key {
+    let in_word = offset.rem_euclid(4);
+    let shift = 8 * (3 - in_word);
     Key {
-        offset: offset - offset % 4,
+        offset: offset - in_word,
         mask: u32::from(mask) << shift,
         value: u32::from(value) << shift,
     }
@@ -50,25 +47,8 @@ impl Family {
         }
     }
 
-    fn protocol(self, number: u8) -> Key {
+    pub fn protocol(self, number: u8) -> Key {
         byte(if self == Self::V4 { 9 } else { 6 }, 0xff, number)
-    }
-
-    /// One set of keys for each kind of control packet.
-    pub fn control(self) -> Vec<Vec<Key>> {
-        let first = |number| vec![self.protocol(number)];
-        let second = |number, mask, value| vec![self.protocol(number), byte(40, mask, value)];
-        match self {
-            Self::V4 => vec![first(RSVP), first(IGMP)],
-            // MLD and a Path follow a Router Alert. ICMPv6 types 132 to 137 cover neighbour discovery.
-            Self::V6 => vec![
-                first(RSVP),
-                second(HOP_BY_HOP, 0xff, RSVP),
-                second(HOP_BY_HOP, 0xff, ICMPV6),
-                second(ICMPV6, 0xfc, 132),
-                second(ICMPV6, 0xfe, 136),
-            ],
-        }
     }
 
     pub fn keys(self, flow: &Flow) -> Vec<Key> {

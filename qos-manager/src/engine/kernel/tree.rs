@@ -4,7 +4,7 @@
 //! tbf: splits GSO packets, and holds bursts to the link's rate
 //! └ htb
 //!   └ link
-//!     ├ control              priority 0
+//!     ├ control ...          priority 0 for two leaves, and 7 for the others
 //!     ├ guaranteed ...       priorities 1 to 6, by level
 //!     ├ controlled load ...  priority 7 ┐ HTB serves every class that is within its own rate
 //!     └ best effort          priority 7 ┘ first; what borrows then competes as an equal
@@ -13,7 +13,7 @@
 use std::time::Duration;
 
 use intserv::{Bytes, Rate};
-use qos_daemon::{CONTROL_PRIORITY, TAG_MAJOR};
+use qos_daemon::TAG_MAJOR;
 use qos_netlink::tc::{HtbClass, Qdisc, Tbf, TcHandle, handle};
 
 use crate::engine::{LinkModel, Slot};
@@ -23,14 +23,12 @@ const LATE_TIMER: Duration = Duration::from_millis(2);
 /// Of Q2 and Q3.
 pub const LAST_PRIORITY: u8 = 7;
 /// The buckets of the control classes together. HTB lets each overdraw its own by a packet.
-const CONTROL_BUCKETS: u32 = 512;
+pub const CONTROL_BUCKETS: u32 = 512;
 
 pub const ROOT: TcHandle = handle(TAG_MAJOR - 1, 0);
 pub const HTB: TcHandle = handle(TAG_MAJOR, 0);
 pub const LINK: TcHandle = handle(TAG_MAJOR, 1);
-pub const CONTROL: TcHandle = handle(TAG_MAJOR, CONTROL_PRIORITY as u16);
 pub const BEST_EFFORT: TcHandle = handle(TAG_MAJOR, 3);
-pub const CONTROL_QUEUE: Qdisc = Qdisc::Pfifo(1024);
 
 pub fn class(slot: Slot) -> TcHandle {
     handle(TAG_MAJOR, slot.0)
@@ -83,7 +81,7 @@ pub fn root(model: &LinkModel) -> Qdisc {
 }
 
 /// A class that may borrow up to `ceil`, and counts whole frames.
-fn borrower(model: &LinkModel, rate: Rate, ceil: Rate) -> HtbClass {
+pub fn borrower(model: &LinkModel, rate: Rate, ceil: Rate) -> HtbClass {
     HtbClass {
         rate,
         burst: model.frame().into(),
@@ -96,31 +94,18 @@ fn borrower(model: &LinkModel, rate: Rate, ceil: Rate) -> HtbClass {
     }
 }
 
-/// Each class with its parent.
-pub fn fixed_classes(model: &LinkModel) -> [(TcHandle, TcHandle, HtbClass); 3] {
+/// Each class with its parent, but for the control classes.
+pub fn fixed_classes(model: &LinkModel) -> [(TcHandle, TcHandle, HtbClass); 2] {
     let all = link_rate(model);
     let share = model.shares.best_effort;
     let link = HtbClass {
         burst: link_burst(model),
         ..borrower(model, all, all)
     };
-    let control = HtbClass {
-        burst: (model.frame() + CONTROL_BUCKETS).into(),
-        priority: 0,
-        ..borrower(
-            model,
-            model.control(),
-            model.control().max(all.scale(1, 10)),
-        )
-    };
     // Twice the turn of one session's excess, so that excess never outdoes it.
     let mut best_effort = borrower(model, share.min, share.max);
     best_effort.quantum *= 2;
-    [
-        (HTB, LINK, link),
-        (LINK, CONTROL, control),
-        (LINK, BEST_EFFORT, best_effort),
-    ]
+    [(HTB, LINK, link), (LINK, BEST_EFFORT, best_effort)]
 }
 
 /// For best effort on a kernel without fq_codel.

@@ -11,7 +11,7 @@ use super::{
     places::{MAX_RINGS, Places, RING_SIZE},
     ports::Tap,
 };
-use crate::engine::Slot;
+use crate::engine::{Slot, control_slot};
 
 /// Short, since a packet that waits there is out of the AQM's sight.
 const BEST_EFFORT_RING_SIZE: u32 = 1024;
@@ -43,7 +43,7 @@ impl Inlet {
         inlet.book(intake::UNSURE, UNSURE_PLACES)?;
         for kind in Control::ALL {
             // Twice its queue, since on an idle link some leave while the rest are being read.
-            inlet.book(intake::control_slot(kind), 2 * kind.limit())?;
+            inlet.book(control_slot(kind), 2 * kind.limit())?;
         }
         Ok(inlet)
     }

@@ -16,7 +16,7 @@ use std::{
 
 use aya::maps::{HashMap, MapData, MapError};
 use intserv::{Flow, Time};
-use qos_sched::{Control, classify::Key, policy::Csfq};
+use qos_sched::{classify::Key, policy::Csfq};
 
 use super::places::{Booking, MAX_RINGS};
 use crate::{
@@ -31,18 +31,6 @@ pub const OWN: Slot = Slot(1);
 pub const BEST_EFFORT: Slot = Slot(3);
 /// Best effort from an interface whose CSFQ labels count.
 pub const TRUSTED: Slot = Slot(4);
-
-pub fn control_slot(kind: Control) -> Slot {
-    Slot(match kind {
-        Control::Rsvp => qos_daemon::CONTROL_PRIORITY as u16,
-        Control::ForwardedRsvp => 5,
-        Control::Probe => 6,
-        Control::Request => 7,
-        Control::Reply => 8,
-        Control::Membership => 9,
-        Control::ForwardedLink => 10,
-    })
-}
 
 /// How long after the manager's last sign of life the intake lets packets pass.
 const LEASE: Duration = Duration::from_millis(750);

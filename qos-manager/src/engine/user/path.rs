@@ -27,7 +27,7 @@ use super::{
     intake::{self, HEARTBEAT},
     ports::{Output, Tap},
 };
-use crate::engine::{LinkModel, Slot};
+use crate::engine::{LinkModel, Slot, control_slot};
 
 /// Packets that are read from a TAP before the link gets a turn: reserved ones, and best effort.
 const RESERVED_READS: usize = 256;
@@ -216,7 +216,7 @@ impl State {
             start.unwrap_or(frame::VIRTIO + self.model.header as usize),
             parsed.as_ref(),
         );
-        let control = (Control::ALL.into_iter()).find(|&kind| intake::control_slot(kind) == slot);
+        let control = (Control::ALL.into_iter()).find(|&kind| control_slot(kind) == slot);
         let session = match slot {
             _ if control.is_some() => None,
             intake::BEST_EFFORT | intake::TRUSTED => None,
