@@ -7,6 +7,7 @@ mod harness;
 #[path = "../qos/src/plot.rs"]
 mod plot;
 
+mod calls;
 mod control;
 mod delay;
 mod figures;
@@ -19,8 +20,9 @@ mod throughput;
 
 use std::{env, process::ExitCode};
 
-const ALL: [(&str, fn()); 12] = [
+const ALL: [(&str, fn()); 13] = [
     ("delay", delay::under_a_flood),
+    ("calls", calls::against_the_bound),
     ("rate", rate::errors),
     ("goodput", goodput::against_reserved_rate),
     ("send", send::through_the_shim),

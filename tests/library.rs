@@ -202,3 +202,35 @@ fn the_examples_work_with_each_other() {
         }
     }
 }
+
+#[test]
+fn a_delay_is_a_condition_that_stays_through_changes() {
+    let body = || {
+        let request = |delay| {
+            let flowspec = Flowspec::guaranteed(Rate::from_mbit(1));
+            Request::new(flowspec).delay(delay).any_burst().reserve()
+        };
+        let refusal = request(Duration::from_millis(1)).unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::Refused);
+        drop(request(refusal.lowest_delay().unwrap()).unwrap());
+
+        let delay = Duration::from_millis(40);
+        let reservation = request(delay).unwrap();
+        let grant = reservation
+            .modify(Flowspec::guaranteed(Rate::from_mbit(3)))
+            .unwrap();
+        assert!(grant.delay_bound.unwrap() <= delay);
+        assert_eq!(grant.flowspec.tspec().burst, Bytes::new(7500));
+    };
+    let check = |bed: &Bed, start: &dyn Fn() -> Process| {
+        Finished::of(&start()).exits(0).says("1 passed");
+        let library = Path::new(QOS).with_file_name("deps/libqos.a");
+        let header = source("libqos/c");
+        let flags = format!("-I{} {} -lm", header.display(), library.display());
+        let program = cc(&bed.sender, "tests/programs/delay.c", &flags);
+        let asking = |micros| bed.sender.command(&program).word(micros).finish();
+        asking("40000").exits(0).says("bound 40000 burst 7500");
+        asking("1000").exits(3).says("the lowest delay");
+    };
+    as_sender(body, check, Engine::User);
+}

@@ -5,6 +5,7 @@ mod harness;
 mod changes;
 mod classifier;
 mod control_traffic;
+mod delay;
 mod demo;
 mod disciplines;
 mod enforce;

@@ -59,6 +59,13 @@ pub fn pool_size(tspec: &Tspec, terms: ErrorTerms, size: u32) -> u64 {
         .max(backlog.get().div_ceil(size.into()))
 }
 
+/// What a conformant flow can send while a busy machine stalls for a quarter of a second. The
+/// engines hold that much, whatever the pool: a packet that is late is better than one that is lost.
+pub fn stalled_backlog(tspec: &Tspec) -> Bytes {
+    let arriving = tspec.rate.bytes_in(Duration::from_millis(250));
+    tspec.burst.saturating_add(arriving)
+}
+
 /// The lowest R, from r up to `max_rate`, whose bound is within `delay`, and the slack left over.
 pub fn rspec_for_delay(
     tspec: &Tspec,

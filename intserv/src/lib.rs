@@ -13,7 +13,9 @@ mod time;
 mod tspec;
 mod units;
 
-pub use delay::{ErrorTerms, Unreachable, delay_bound, mean_rate, pool_size, rspec_for_delay};
+pub use delay::{
+    ErrorTerms, Unreachable, delay_bound, mean_rate, pool_size, rspec_for_delay, stalled_backlog,
+};
 pub use demand::{Delay, Demand, Options};
 pub use flow::{Endpoint, Flow, FlowError, Handle, Protocol};
 pub use flowspec::{Flowspec, Rspec, Service};

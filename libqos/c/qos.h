@@ -162,6 +162,15 @@ int qos_reserve(int fd,
                 const struct qos_spec *spec,
                 struct qos_reservation **out);
 
+// The same with a delay bound of `delay_us` at most, or any if that is 0. The condition stays
+// through changes. With no burst in `spec`, the manager chooses one that suits the delay.
+// After a refusal, qos_error() names the lowest delay that could be had.
+int qos_reserve_within(int fd,
+                       const char *interface,
+                       const struct qos_spec *spec,
+                       uint64_t delay_us,
+                       struct qos_reservation **out);
+
 // Puts a TCP or UDP socket under a reservation. All its sockets share one rate.
 int qos_attach(const struct qos_reservation *reservation,
                int fd,

@@ -1,6 +1,6 @@
 //! Why a call failed.
 
-use std::{fmt, io};
+use std::{fmt, io, time::Duration};
 
 use intserv::Rate;
 use qos_proto::{ConnectError, Refusal, v1::refusal::Cause};
@@ -28,6 +28,7 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     free: Option<Rate>,
+    lowest_delay: Option<Duration>,
 }
 
 impl Error {
@@ -36,6 +37,7 @@ impl Error {
             kind,
             message: message.into(),
             free: None,
+            lowest_delay: None,
         }
     }
 
@@ -49,6 +51,11 @@ impl Error {
         self.free
     }
 
+    /// If the delay that was asked for is too low: the lowest that could be had.
+    pub fn lowest_delay(&self) -> Option<Duration> {
+        self.lowest_delay
+    }
+
     pub(crate) fn from_status(status: Status) -> Self {
         let refusal = Refusal::from_status(&status);
         let kind = match status.code() {
@@ -58,11 +65,11 @@ impl Error {
             Code::Unavailable | Code::Unknown | Code::Cancelled => ErrorKind::Unavailable,
             _ => ErrorKind::Other,
         };
-        let free = refusal
-            .filter(|one| one.cause == Cause::Bandwidth)
-            .map(|one| Rate::from_bps(one.free));
+        let free_of = |cause| Some(refusal.as_ref().filter(|one| one.cause == cause)?.free);
+        let lowest_delay = free_of(Cause::Delay).filter(|&micros| micros > 0);
         Self {
-            free,
+            free: free_of(Cause::Bandwidth).map(Rate::from_bps),
+            lowest_delay: lowest_delay.map(Duration::from_micros),
             ..Self::new(kind, status.message())
         }
     }

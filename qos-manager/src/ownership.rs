@@ -7,15 +7,11 @@ use intserv::{Flow, Handle};
 use qos_daemon::PortOwners;
 use qos_netlink::Netlink;
 use tokio::{
-    sync::Semaphore,
     task::spawn_blocking,
     time::{MissedTickBehavior, interval},
 };
 
 use crate::driver::{Mailbox, Stopped, Urgency};
-
-/// The look-ups for requests that run at once.
-static LOOK_UPS: Semaphore = Semaphore::const_new(2);
 
 #[derive(Debug, thiserror::Error)]
 pub enum OwnershipError {
@@ -24,6 +20,8 @@ pub enum OwnershipError {
          open as the source, or use `qos run`"
     )]
     NotTheirs { uid: u32, flow: Flow },
+    #[error("too many sockets share the source port of {0} to tell whose it is: use another port")]
+    Crowded(Flow),
     #[error(transparent)]
     Sockets(#[from] io::Error),
     #[error(transparent)]
@@ -35,32 +33,26 @@ fn owners_of<'a>(flows: impl IntoIterator<Item = &'a Flow>) -> io::Result<PortOw
     PortOwners::of(sources.filter_map(|flow| Some((flow.protocol, flow.from.port?))))
 }
 
-/// Checks that each flow is from a socket of `uid`'s, and fills in its source address.
-pub async fn check(uid: u32, mut flows: Vec<Flow>) -> Result<Vec<Flow>, OwnershipError> {
-    if flows.is_empty() {
-        return Ok(flows);
-    }
-    let permit = LOOK_UPS.acquire().await.map_err(io::Error::other)?;
-    let look_up = move || {
-        // It is held until the work ends, even if the caller has gone.
-        let _permit = permit;
-        let owners = owners_of(&flows)?;
-        let mut netlink = Netlink::open()?;
-        let addresses = netlink.addresses()?;
-        for flow in &mut flows {
-            if let (None, Some(to)) = (flow.from.address, flow.to.address) {
-                flow.from.address = netlink.route_to(to)?.and_then(|route| route.source);
-            }
-            let is_local = addresses
-                .iter()
-                .any(|ours| Some(ours.address) == flow.from.address);
-            if !(is_local && owners.owns(uid, flow.protocol, flow.from)) {
-                return Err(OwnershipError::NotTheirs { uid, flow: *flow });
-            }
+/// Checks that each flow is from a socket of `uid`'s, and fills in its source address. It blocks.
+pub fn check(uid: u32, mut flows: Vec<Flow>) -> Result<Vec<Flow>, OwnershipError> {
+    let owners = owners_of(&flows)?;
+    let mut netlink = Netlink::open()?;
+    let addresses = netlink.addresses()?;
+    for flow in &mut flows {
+        if let (None, Some(to)) = (flow.from.address, flow.to.address) {
+            flow.from.address = netlink.route_to(to)?.and_then(|route| route.source);
         }
-        Ok(flows)
-    };
-    spawn_blocking(look_up).await.map_err(io::Error::other)?
+        if owners.is_crowded(flow.protocol, flow.from) {
+            return Err(OwnershipError::Crowded(*flow));
+        }
+        let is_local = addresses
+            .iter()
+            .any(|ours| Some(ours.address) == flow.from.address);
+        if !(is_local && owners.owns(uid, flow.protocol, flow.from)) {
+            return Err(OwnershipError::NotTheirs { uid, flow: *flow });
+        }
+    }
+    Ok(flows)
 }
 
 /// The flows of an ordinary user's reservation.

@@ -54,19 +54,25 @@ impl Service {
         // Too many flows are refused before any is looked up.
         reservation.request.flows = flows;
         reservation.request.validate().map_err(message::status)?;
-        check_ownership(uid, reservation.request.flows).await
+        check_ownership(caller, uid, reservation.request.flows).await
     }
 }
 
-async fn check_ownership(uid: u32, flows: Vec<Flow>) -> Result<Vec<Flow>, Status> {
-    ownership::check(uid, flows)
-        .await
-        .map_err(|error| match error {
-            OwnershipError::NotTheirs { .. } => Status::permission_denied(error.to_string()),
-            OwnershipError::Sockets(_) | OwnershipError::Netlink(_) => {
-                Status::failed_precondition(error.to_string())
-            }
-        })
+async fn check_ownership(caller: &Caller, uid: u32, flows: Vec<Flow>) -> Result<Vec<Flow>, Status> {
+    if flows.is_empty() {
+        return Ok(flows);
+    }
+    let checked = caller
+        .run_blocking(move || ownership::check(uid, flows))
+        .await?;
+    checked.map_err(|error| match error {
+        OwnershipError::NotTheirs { .. } | OwnershipError::Crowded(_) => {
+            Status::permission_denied(error.to_string())
+        }
+        OwnershipError::Sockets(_) | OwnershipError::Netlink(_) => {
+            Status::failed_precondition(error.to_string())
+        }
+    })
 }
 
 #[tonic::async_trait]
@@ -79,7 +85,7 @@ impl v1::manager_server::Manager for Service {
         let owner = message::owner(&caller);
         let mut request = message::request(request.into_inner())?;
         if let Some(uid) = owner.user() {
-            request.flows = check_ownership(uid, request.flows).await?;
+            request.flows = check_ownership(&caller, uid, request.flows).await?;
         }
         let theirs = caller.clone();
         let added = self.call(&caller, move |driver| {

@@ -6,6 +6,7 @@ mod report;
 mod send;
 mod server;
 mod tally;
+mod worst_case;
 
 /// Measure what a reservation delivers between two hosts
 #[derive(Debug, clap::Args)]

@@ -59,6 +59,12 @@ impl Host for Linux {
         self.network.interfaces.get(&index).cloned()
     }
 
+    fn framing(&self, index: u32) -> u32 {
+        self.network
+            .framing(index)
+            .unwrap_or(rsvp_engine::ETHERNET_FRAMING)
+    }
+
     fn addresses(&self) -> &[IpAddr] {
         &self.network.own
     }

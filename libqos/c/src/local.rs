@@ -53,9 +53,30 @@ pub unsafe extern "C" fn qos_reserve(
     spec: *const qos_spec,
     out: *mut *mut qos_reservation,
 ) -> c_int {
+    unsafe { qos_reserve_within(fd, interface, spec, 0, out) }
+}
+
+/// The same with a delay bound of `delay_us` at most, or any if that is 0. The condition stays
+/// through changes. With no burst in `spec`, the manager chooses one that suits the delay.
+/// After a refusal, qos_error() names the lowest delay that could be had.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_reserve_within(
+    fd: c_int,
+    interface: *const c_char,
+    spec: *const qos_spec,
+    delay_us: u64,
+    out: *mut *mut qos_reservation,
+) -> c_int {
     unsafe {
         create(out, || {
-            let mut request = Request::new(given(spec)?.flowspec()?);
+            let spec = given(spec)?;
+            let mut request = Request::new(spec.flowspec()?);
+            if delay_us != 0 {
+                request = request.delay(Duration::from_micros(delay_us));
+            }
+            if delay_us != 0 && spec.burst_bytes == 0 {
+                request = request.any_burst();
+            }
             if let Ok(socket) = borrow(fd) {
                 request = request.flow_of(socket);
             }

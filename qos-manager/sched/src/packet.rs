@@ -55,6 +55,7 @@ pub(crate) enum Home {
     Control,
     Frames,
     Supers,
+    Spare,
     Session(SessionId),
 }
 

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use intserv::{Flowspec, Rate, Time};
+use intserv::{Flowspec, Rate, Time, stalled_backlog};
 
 use crate::{
     Deadlines, Discipline, Header, Link, Packet, Pool, SessionId, Tally, control::ControlClasses,
@@ -19,6 +19,8 @@ pub struct Pools {
     control: Pool,
     frames: Pool,
     supers: Pool,
+    /// For sessions whose own pool a stall of the machine has filled.
+    spare: Pool,
 }
 
 impl Pools {
@@ -29,18 +31,38 @@ impl Pools {
             control: Pool::new(ControlClasses::capacity() + IN_HAND, frame),
             frames: Pool::new(discipline.capacity() + IN_HAND, frame),
             supers: Pool::new(if super_packet > frame { 256 } else { 0 }, super_packet),
+            spare: Pool::default(),
         }
+    }
+
+    /// Adds buffers that sessions share once their own are used up, each up to its
+    /// [`stalled_backlog`].
+    pub fn with_spare(self, spare: Pool) -> Self {
+        Self { spare, ..self }
     }
 }
 
 #[derive(Debug)]
 struct Session {
     pool: Pool,
+    min_packet: u32,
     max_packet: u32,
+    stalled_backlog: u64,
     open: bool,
     /// Its packets that are anywhere in the scheduler.
     packets: usize,
     tally: Tally,
+}
+
+impl Session {
+    /// Whether its pool is used up, by no more than a stall can explain.
+    fn needs_spare(&self) -> bool {
+        if self.pool.in_use() < self.pool.count() {
+            return false;
+        }
+        let policed = self.tally.backlog * u64::from(self.min_packet);
+        policed.max(self.tally.backlog_bytes) < self.stalled_backlog
+    }
 }
 
 /// One link's queues.
@@ -103,7 +125,9 @@ impl Scheduler {
         let id = id.unwrap_or_else(|| {
             let new = Session {
                 pool: Pool::default(),
+                min_packet: 0,
                 max_packet: 0,
+                stalled_backlog: 0,
                 open: true,
                 packets: 0,
                 tally: Tally::default(),
@@ -121,7 +145,10 @@ impl Scheduler {
         });
         let session = &mut self.sessions[id.index()];
         let old = pool.map(|pool| session.pool.replace(pool));
-        session.max_packet = flowspec.tspec().max_packet;
+        let tspec = flowspec.tspec();
+        session.min_packet = tspec.min_packet;
+        session.max_packet = tspec.max_packet;
+        session.stalled_backlog = stalled_backlog(&tspec).get();
         self.discipline.set_session(
             now,
             id,
@@ -160,6 +187,7 @@ impl Scheduler {
             self.discipline.sort(now, &mut header);
         }
         let home = match header.session.filter(|_| !header.demoted) {
+            Some(id) if self.sessions[id.index()].needs_spare() => Home::Spare,
             Some(id) => Home::Session(id),
             None if header.control.is_some() => Home::Control,
             None if self.pools.frames.fits(bytes.len()) => Home::Frames,
@@ -201,6 +229,7 @@ impl Scheduler {
             Home::Control => &mut self.pools.control,
             Home::Frames => &mut self.pools.frames,
             Home::Supers => &mut self.pools.supers,
+            Home::Spare => &mut self.pools.spare,
             Home::Session(id) => &mut self.sessions[id.index()].pool,
         }
     }
@@ -309,7 +338,12 @@ impl Scheduler {
 
     /// The buffers that are in use, in all pools.
     pub fn buffers_in_use(&self) -> usize {
-        let shared = [&self.pools.control, &self.pools.frames, &self.pools.supers];
+        let shared = [
+            &self.pools.control,
+            &self.pools.frames,
+            &self.pools.supers,
+            &self.pools.spare,
+        ];
         self.sessions
             .iter()
             .map(|session| &session.pool)

@@ -315,3 +315,32 @@ fn a_timer_that_is_late_by_less_than_the_links_bucket_costs_no_throughput() {
     }
     assert!((24_990..=25_010).contains(&sent), "{sent}");
 }
+
+#[test]
+fn spare_buffers_hold_what_a_stall_explains_and_no_more() {
+    let (_, link, terms) = link(20);
+    let discipline = Box::new(ThreeQueue::new(&link, terms.d, link.bandwidth));
+    let pools = Pools::new(&*discipline, 0, 0).with_spare(Pool::new(100, 0));
+    let mut scheduler = Scheduler::new(link, discipline, pools);
+    // 3,000 bytes of burst, and 10,000 in a quarter of a second.
+    let tspec = Tspec {
+        burst: Bytes::new(3000),
+        ..Tspec::new(Rate::from_kbit(320))
+    };
+    let flowspec = Flowspec::new(intserv::Service::Guaranteed, tspec);
+    let own = Some(Pool::new(4, 0));
+    let (id, _) = scheduler.set_session(Time::ZERO, None, &flowspec, tspec.rate, own);
+    let header = Header {
+        len: 1000,
+        wire: 1014,
+        session: Some(id),
+        ..Header::default()
+    };
+    let mut dropped = 0;
+    for _ in 0..20 {
+        scheduler.offer(Time::ZERO, header, &[], |_| dropped += 1);
+    }
+    assert_eq!((scheduler.buffers_in_use(), dropped), (13, 7));
+    scheduler.drain(Time::ZERO, |_| {});
+    assert_eq!(scheduler.buffers_in_use(), 0);
+}

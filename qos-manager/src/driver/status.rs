@@ -69,6 +69,7 @@ fn describe(interface: &mut Interface, booked: Option<&Ledger>) -> v1::Interface
     let model = ledger.model();
     let capacity = model.capacity();
     status.mtu = capacity.mtu;
+    status.framing_bytes = capacity.framing;
     status.error_terms = Some(model.error_terms().into());
     status.memory_used_bytes = ledger.memory_used().get();
     status.intake_dropped_packets = report.intake_drops;

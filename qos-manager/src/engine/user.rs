@@ -34,6 +34,9 @@ use qos_shape::sys::now;
 
 use super::{Engine, LinkModel, Report, Session, Slot};
 
+/// What all sessions of a link share when a stall has filled their pools.
+const SPARE_BUFFERS: usize = 2048;
+
 pub struct User {
     link: Link,
     path: Arc<Path>,
@@ -60,7 +63,8 @@ fn scheduler(model: &LinkModel) -> Result<(Scheduler, Filters)> {
         } else {
             0
         },
-    );
+    )
+    .with_spare(Pool::new(SPARE_BUFFERS, frame));
     Ok((
         Scheduler::new(model::scheduler_link(model), discipline, pools),
         filters,

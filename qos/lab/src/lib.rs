@@ -15,6 +15,7 @@
 //! # anyhow::Ok(())
 //! ```
 
+mod attack;
 mod chain;
 mod child;
 mod enter;
@@ -30,6 +31,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use attack::{Sent, attack, watch_timers};
 pub use chain::Chain;
 pub use enter::enter;
 pub use flood::Flood;

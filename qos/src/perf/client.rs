@@ -10,14 +10,14 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use intserv::{Flow, Flowspec, Protocol, Rate, Service, Spec, duration};
+use intserv::{Bytes, Flow, Flowspec, Protocol, Rate, Service, Spec, duration};
 use libqos::{Request, Shaping};
 use socket2::{Domain, Socket, Type};
 
 use super::{
     protocol::{self, Control, Done, Hello, PATIENCE, Reply, STAMP, say},
     report::{self, Delay, Outcome},
-    send,
+    send, worst_case,
 };
 use crate::{
     args::service,
@@ -50,7 +50,8 @@ pub struct Args {
     /// Its port
     #[arg(long, value_name = "N", default_value = protocol::PORT, value_parser = clap::value_parser!(u16).range(1..65534))]
     port: u16,
-    /// The rate to reserve and to send; give several, with commas, for a sweep
+    /// The rate to reserve and to send; give several, with commas, for a sweep, or for the sessions
+    /// of a worst case
     #[arg(
         long,
         value_name = "RATE",
@@ -58,13 +59,23 @@ pub struct Args {
         value_delimiter = ',',
         allow_hyphen_values = true
     )]
-    rate: Vec<Rate>,
+    pub rate: Vec<Rate>,
     /// The protocol
     #[arg(long, default_value = "udp", value_parser = ["udp", "tcp"])]
     proto: String,
-    /// A stream, or requests that each wait for their response
-    #[arg(long, default_value = "stream", value_parser = ["stream", "rr"])]
+    /// A stream; requests that each wait for their response; or sessions that all send the worst
+    /// traffic that conforms, beside floods
+    #[arg(long, default_value = "stream", value_parser = ["stream", "rr", "worst-case"])]
     test: String,
+    /// For a worst case: the sessions at each rate [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    pub sessions: Option<u16>,
+    /// The delay bound to ask for, on this host's link
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+    delay: Option<Duration>,
+    /// The burst to ask for [default: as for qos reserve]
+    #[arg(long, value_name = "SIZE")]
+    pub burst: Option<Bytes>,
     /// Where to reserve
     #[arg(long, default_value = "local")]
     reserve: Reserve,
@@ -79,22 +90,61 @@ pub struct Args {
     greedy: bool,
     /// The size of each message as an IP datagram [default: 1000 for UDP, 1500 for TCP]
     #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u16).range(96..=65_000))]
-    size: Option<u16>,
+    pub size: Option<u16>,
     /// How long each test lasts
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = duration::parse)]
-    duration: Duration,
+    pub duration: Duration,
     /// Flood the path with this many TCP flows meanwhile
     #[arg(long, value_name = "N", default_value = "0")]
-    background: u8,
+    pub background: u8,
     /// Write the results to this file
     #[arg(long, value_name = "FILE")]
-    json: Option<PathBuf>,
+    pub json: Option<PathBuf>,
     /// Write plots to this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
 }
 
+impl Args {
+    fn is_worst_case(&self) -> bool {
+        self.test == "worst-case"
+    }
+
+    /// Refuses flags that the test would not heed.
+    fn check(&self) -> Result<()> {
+        if self.delay.is_some() && self.reserve != Reserve::Local {
+            return Err(usage("--delay needs --reserve local"));
+        }
+        if self.sessions.is_some() && !self.is_worst_case() {
+            return Err(usage("--sessions needs --test worst-case"));
+        }
+        let is_plain = self.proto == "udp"
+            && self.reserve == Reserve::Local
+            && self.service == Service::Guaranteed
+            && !self.greedy
+            && self.svg.is_none();
+        if self.is_worst_case() && !is_plain {
+            return Err(usage(
+                "a worst case is guaranteed UDP on this host's link: leave out --proto, --reserve, \
+                 --service, --greedy and --svg",
+            ));
+        }
+        Ok(())
+    }
+
+    /// A local request, with the delay that was asked for.
+    pub fn request(&self, flowspec: Flowspec) -> Request {
+        let request = Request::new(flowspec).name("qos perf");
+        match (self.delay, self.burst) {
+            (None, _) => request,
+            (Some(delay), None) => request.delay(delay).any_burst(),
+            (Some(delay), Some(_)) => request.delay(delay),
+        }
+    }
+}
+
 pub fn main(args: &Args) -> Result<()> {
+    args.check()?;
     if args.duration < Duration::from_millis(100) {
         return Err(usage("a test lasts 100 ms at least"));
     }
@@ -102,6 +152,9 @@ pub fn main(args: &Args) -> Result<()> {
         .to_socket_addrs()
         .with_context(|| format!("cannot find {:?}", args.server))?;
     let addresses: Vec<_> = addresses.collect();
+    if args.is_worst_case() {
+        return worst_case::main(args, &addresses);
+    }
     let outcomes = args
         .rate
         .iter()
@@ -120,7 +173,7 @@ pub fn main(args: &Args) -> Result<()> {
     Ok(())
 }
 
-fn reply(control: &mut Control) -> Result<Reply> {
+pub fn reply(control: &mut Control) -> Result<Reply> {
     match control.receive()? {
         Reply::Refused(why) => bail!("{}", why.replace(char::is_control, "?")),
         reply => Ok(reply),
@@ -150,10 +203,7 @@ fn reserve(args: &Args, socket: &Socket, flow: Flow, flowspec: Flowspec) -> Resu
             _keeps: None,
         },
         Reserve::Local => {
-            let reservation = Request::new(flowspec)
-                .flow(flow)
-                .name("qos perf")
-                .reserve()?;
+            let reservation = args.request(flowspec).flow(flow).reserve()?;
             let shaped = copy
                 .map(|(copy, shaping)| reservation.attach(copy, shaping))
                 .transpose()?;
@@ -178,16 +228,20 @@ fn reserve(args: &Args, socket: &Socket, flow: Flow, flowspec: Flowspec) -> Resu
     })
 }
 
-fn test(args: &Args, addresses: &[SocketAddr], rate: Rate) -> Result<Outcome> {
+pub fn connect(args: &Args, addresses: &[SocketAddr]) -> Result<TcpStream> {
     let mut failure = anyhow!("it has no address");
     let stream = addresses.iter().find_map(|to| {
         TcpStream::connect_timeout(to, PATIENCE)
             .map_err(|error| failure = error.into())
             .ok()
     });
-    let stream = stream
+    stream
         .ok_or(failure)
-        .with_context(|| format!("cannot reach {}; run `qos perf server` there", args.server))?;
+        .with_context(|| format!("cannot reach {}; run `qos perf server` there", args.server))
+}
+
+fn test(args: &Args, addresses: &[SocketAddr], rate: Rate) -> Result<Outcome> {
+    let stream = connect(args, addresses)?;
     let (server, tcp) = (stream.peer_addr()?, args.proto == "tcp");
     let at = |offset| SocketAddr::new(server.ip(), server.port() + offset);
     let size = args.size.unwrap_or(if tcp { 1500 } else { 1000 });
@@ -208,6 +262,7 @@ fn test(args: &Args, addresses: &[SocketAddr], rate: Rate) -> Result<Outcome> {
         payload,
         millis,
         background: args.background,
+        sessions: 0,
     };
     let mut control = Control::new(stream.try_clone()?, 3 * PATIENCE)?;
     say(&stream, &hello)?;
@@ -239,7 +294,7 @@ fn test(args: &Args, addresses: &[SocketAddr], rate: Rate) -> Result<Outcome> {
     };
     let spec = Spec {
         rate,
-        burst: None,
+        burst: args.burst,
         peak: None,
         min_packet: None,
         max_packet: Some(size.max(1500).into()),
@@ -269,12 +324,9 @@ fn test(args: &Args, addresses: &[SocketAddr], rate: Rate) -> Result<Outcome> {
             listen(&mut control, delay)
                 .inspect_err(|_| drop(socket.shutdown(std::net::Shutdown::Both)))
         });
-        // The flood needs a moment to fill the queues.
-        thread::sleep(Duration::from_millis(if args.background > 0 {
-            700
-        } else {
-            0
-        }));
+        if args.background > 0 {
+            thread::sleep(send::FLOOD_START);
+        }
         let sending = send::stream(&hello, secret, &socket, |message| match &held.shaped {
             Some(shaped) => { shaped }.write_all(message),
             None => (&socket).write_all(message),

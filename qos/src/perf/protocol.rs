@@ -15,6 +15,9 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 pub const PORT: &str = "5210";
 pub const VERSION: u32 = 1;
+/// That of a test with several sessions, which older servers lack.
+pub const SESSIONS_VERSION: u32 = 2;
+pub const MAX_SESSIONS: u16 = 400;
 /// The test's secret, a sequence number and the sending time.
 pub const STAMP: usize = 24;
 pub const PATIENCE: Duration = Duration::from_secs(10);
@@ -33,6 +36,34 @@ pub struct Hello {
     pub payload: u16,
     pub millis: u64,
     pub background: u8,
+    /// If not 0: UDP from this many sockets, in messages of any size, each of which has its
+    /// session's number in place of a sequence number.
+    #[serde(default)]
+    pub sessions: u16,
+}
+
+/// What arrived of one of several sessions. Delays include the difference of the clocks.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Arrived {
+    pub received: u64,
+    pub lowest_us: i64,
+    pub highest_us: i64,
+}
+
+impl Arrived {
+    pub const NOTHING: Self = Self {
+        received: 0,
+        lowest_us: i64::MAX,
+        highest_us: i64::MIN,
+    };
+
+    pub fn add(&mut self, sent: Time, arrived: Time) {
+        let nanos = arrived.as_nanos().wrapping_sub(sent.as_nanos());
+        let micros = nanos.cast_signed() / 1000;
+        self.received += 1;
+        self.lowest_us = self.lowest_us.min(micros);
+        self.highest_us = self.highest_us.max(micros);
+    }
 }
 
 /// What arrived in some stretch of time. Rates count IP datagrams.
@@ -57,6 +88,8 @@ pub enum Reply {
         clock: String,
     },
     Interval(Figures),
+    /// One for each session, in order, before the report.
+    Session(Arrived),
     Report {
         figures: Figures,
         delay_bound_us: Option<u64>,

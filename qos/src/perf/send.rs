@@ -17,6 +17,8 @@ use super::{
     tally::Tally,
 };
 
+/// A flood needs a moment to fill the queues.
+pub const FLOOD_START: Duration = Duration::from_millis(700);
 /// A request with no response in this time is lost.
 const RESPONSE: Duration = Duration::from_secs(1);
 

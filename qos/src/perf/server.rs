@@ -19,7 +19,7 @@ use qos_lab::{receive_stamped, wall_clock};
 use socket2::SockRef;
 
 use super::{
-    protocol::{self, Control, Done, Hello, PATIENCE, Reply, STAMP, say},
+    protocol::{self, Arrived, Control, Done, Hello, MAX_SESSIONS, PATIENCE, Reply, STAMP, say},
     tally::Tally,
 };
 
@@ -123,9 +123,13 @@ fn serve(args: &Args, stream: &TcpStream) -> Result<Rate> {
     })?;
     let length = Duration::from_millis(hello.millis);
     ensure!(
-        hello.version == protocol::VERSION,
-        "the server speaks version {} of the protocol",
-        protocol::VERSION
+        (protocol::VERSION..=protocol::SESSIONS_VERSION).contains(&hello.version),
+        "the server speaks up to version {} of the protocol",
+        protocol::SESSIONS_VERSION
+    );
+    ensure!(
+        hello.sessions <= MAX_SESSIONS,
+        "the server allows {MAX_SESSIONS} sessions at most"
     );
     ensure!(
         length <= args.max_duration,
@@ -197,14 +201,7 @@ fn serve(args: &Args, stream: &TcpStream) -> Result<Rate> {
         for _ in 0..test.hello.background {
             scope.spawn(|| test.absorb(&load));
         }
-        let next = if test.hello.tcp {
-            test.stream(&data)
-        } else {
-            test.datagrams(&datagrams)
-        };
-        let figures = next
-            .map_err(Into::into)
-            .and_then(|next| test.measure(stream, next));
+        let figures = test.receive(stream, &data, &datagrams);
         test.over.store(true, Relaxed);
         let _ = stream.shutdown(Shutdown::Read);
         figures
@@ -234,6 +231,68 @@ fn is_quiet(error: &io::Error) -> bool {
 impl Test<'_> {
     fn is_over(&self) -> bool {
         self.over.load(Relaxed) || Instant::now() > self.deadline
+    }
+
+    fn receive(
+        &self,
+        control: &TcpStream,
+        data: &TcpListener,
+        datagrams: &UdpSocket,
+    ) -> Result<protocol::Figures> {
+        if self.hello.tcp {
+            return self.measure(control, self.stream(data)?);
+        }
+        setsockopt(datagrams, sockopt::RcvBufForce, &(16 << 20))
+            .or_else(|_| setsockopt(datagrams, sockopt::RcvBuf, &(16 << 20)))?;
+        setsockopt(datagrams, sockopt::ReceiveTimestampns, &true)?;
+        datagrams.set_read_timeout(Some(TICK))?;
+        match self.hello.sessions {
+            0 => self.measure(control, self.datagrams(datagrams)),
+            _ => self.measure_sessions(control, datagrams),
+        }
+    }
+
+    /// Nothing is sent in answer, so the secret is enough to tell the client's messages.
+    fn measure_sessions(
+        &self,
+        control: &TcpStream,
+        socket: &UdpSocket,
+    ) -> Result<protocol::Figures> {
+        let mut sessions = vec![Arrived::NOTHING; self.hello.sessions.into()];
+        let mut message = vec![0; 1 << 16];
+        let headers = qos_lab::ip_udp_headers(socket.local_addr()?);
+        let length = Duration::from_millis(self.hello.millis);
+        let most = self.args.max_rate;
+        let allowed = most.bytes_in(length + Duration::from_secs(1)).get();
+        let mut figures = protocol::Figures::default();
+        let mut bytes = 0;
+        let mut heard = Instant::now();
+        while (self.sent.get())
+            .is_none_or(|&sent| figures.received < sent && heard.elapsed() < QUIET)
+        {
+            ensure!(
+                !self.is_over(),
+                "the client has gone, or has run over its time"
+            );
+            let (len, arrived) = match receive_stamped(socket, &mut message) {
+                Err(error) if is_quiet(&error) => continue,
+                received => received?,
+            };
+            if let Some((number, sent)) = protocol::read_stamp(&message[..len], self.secret)
+                && let Some(session) = sessions.get_mut(number as usize)
+            {
+                session.add(sent, arrived);
+                figures.received += 1;
+                bytes += (len + headers) as u64;
+                heard = Instant::now();
+                ensure!(bytes <= allowed, "the server allows {most} at most");
+            }
+        }
+        for session in sessions {
+            say(control, &Reply::Session(session))?;
+        }
+        figures.rate_bps = intserv::mean_rate(intserv::Bytes::new(bytes), length).bps();
+        Ok(figures)
     }
 
     fn accept(&self, listener: &TcpListener) -> io::Result<TcpStream> {
@@ -284,13 +343,9 @@ impl Test<'_> {
     }
 
     /// The socket is connected to the client at its first message, so it answers nobody else.
-    fn datagrams<'a>(&'a self, socket: &'a UdpSocket) -> io::Result<Next<'a>> {
-        setsockopt(socket, sockopt::RcvBufForce, &(16 << 20))
-            .or_else(|_| setsockopt(socket, sockopt::RcvBuf, &(16 << 20)))?;
-        setsockopt(socket, sockopt::ReceiveTimestampns, &true)?;
-        socket.set_read_timeout(Some(TICK))?;
+    fn datagrams<'a>(&'a self, socket: &'a UdpSocket) -> Next<'a> {
         let mut connected = false;
-        Ok(Box::new(move |message| {
+        Box::new(move |message| {
             if !connected {
                 let (_, peer) = socket.peek_from(message)?;
                 connected = peer.ip() == self.client
@@ -305,7 +360,7 @@ impl Test<'_> {
                 socket.send(message)?;
             }
             Ok(valid.then_some(time))
-        }))
+        })
     }
 
     fn measure(&self, control: &TcpStream, mut next: Next) -> Result<protocol::Figures> {

@@ -31,6 +31,8 @@ pub struct Network {
     links: Vec<Link>,
     addresses: Vec<Address>,
     controls: HashMap<String, TrafficControl>,
+    /// What each managed interface adds to a datagram.
+    framings: HashMap<String, u32>,
     routes: HashMap<IpAddr, Option<qos_netlink::Route>>,
     kernel_multicast: Vec<MulticastRoute>,
     memberships: HashMap<(IpAddr, u32), Socket>,
@@ -53,6 +55,7 @@ impl Network {
             netlink: Netlink::open()?,
             links: Vec::new(),
             addresses: Vec::new(),
+            framings: HashMap::new(),
             controls: HashMap::new(),
             routes: HashMap::new(),
             kernel_multicast: Vec::new(),
@@ -89,6 +92,10 @@ impl Network {
                 .map(Service::from)
                 .collect(),
         };
+        self.framings = managed
+            .iter()
+            .map(|one| (one.name.clone(), one.framing_bytes))
+            .collect();
         let controls = managed
             .iter()
             .map(|one| (one.name.clone(), control(one)))
@@ -98,6 +105,13 @@ impl Network {
             self.rebuild();
         }
         changed
+    }
+
+    /// What an interface adds to each datagram, if it is managed.
+    pub fn framing(&self, index: u32) -> Option<u32> {
+        self.framings
+            .get(&self.interfaces.get(&index)?.name)
+            .copied()
     }
 
     fn rebuild(&mut self) {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use intserv::Bytes;
+use intserv::{Bytes, stalled_backlog};
 use qos_netlink::tc::{HtbClass, Qdisc, Tbf};
 
 use super::{
@@ -71,7 +71,8 @@ fn limit(model: &LinkModel, session: &Session, class: &Class) -> Bytes {
     let is_local = session.page.is_some() || session.user.is_some();
     let has_tcp_flow = session.grant.load().may_be_tcp && !session.flows.is_empty();
     if is_local || !has_tcp_flow {
-        return session.grant.pool;
+        let stalled = stalled_backlog(&session.grant.flowspec.tspec());
+        return session.grant.pool.max(stalled);
     }
     let needed = match class {
         Class::Guaranteed { turn, .. } => turn.backlog(),

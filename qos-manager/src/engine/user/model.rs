@@ -248,3 +248,6 @@ impl Model for UserModel {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -4,9 +4,9 @@
 //! ends when the manager finds the ring empty. No ring is overbooked: a session that fits in none
 //! gets a new one.
 
-use std::{collections::HashMap, time::Duration};
+use std::collections::HashMap;
 
-use intserv::Flowspec;
+use intserv::{Flowspec, stalled_backlog};
 
 use crate::engine::Slot;
 
@@ -22,16 +22,12 @@ const _: () = assert!(2 * (BOOKABLE + SPARE) <= RING_SIZE);
 
 /// With spare places a session may have this many, so that a small one takes a burst of excess.
 const LEAST_LIMIT: u32 = 64;
-/// The time that a round is allowed to take when every other slot in the ring is flooded.
-const LONGEST_ROUND: Duration = Duration::from_millis(100);
 
-/// The places for a session whose pool has `buffers`: all that it can send in a round and conform.
+/// The places for a session whose pool has `buffers`: all that it can send and conform, in a
+/// round that a stall or the others' floods have made long.
 pub fn needed(flowspec: &Flowspec, buffers: u64) -> u32 {
     let tspec = flowspec.tspec();
-    let bytes = tspec
-        .rate
-        .bytes_in(LONGEST_ROUND)
-        .saturating_add(tspec.burst);
+    let bytes = stalled_backlog(&tspec);
     let packets = bytes.get().div_ceil(tspec.min_packet.max(1).into());
     packets.max(buffers).clamp(1, BOOKABLE.into()) as u32
 }
