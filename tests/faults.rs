@@ -225,7 +225,9 @@ impl Run {
                     .all(|queue| queue["counters"]["backlog_packets"] == 0);
                 empty && interface["memory_used_bytes"] == numbers("pool_bytes").sum::<u64>()
             });
+        // A class allows for the link header of GSO segments of 1,228 bytes.
         let mut expected: Vec<_> = numbers("rate_bps")
+            .map(|rate| rate * (1228 + 14) / 1228)
             .filter(|_| self.engine == Engine::Kernel)
             .collect();
         expected.sort_unstable();
