@@ -111,6 +111,14 @@ impl EndpointPattern {
         })
     }
 
+    /// The same ports, at any address.
+    pub fn with_any_address(self) -> Self {
+        Self {
+            prefix: None,
+            ..self
+        }
+    }
+
     /// The same addresses, at these ports.
     pub fn with_ports(self, ports: PortRange) -> Self {
         Self {
@@ -387,6 +395,15 @@ impl FlowPattern {
                 ProtocolPattern::Only(_) => Precision::Single,
             },
         }
+    }
+
+    /// Whether a packet of `protocol` between these sockets belongs to it.
+    pub fn matches(&self, protocol: Protocol, from: SocketAddr, to: SocketAddr) -> bool {
+        let end = |socket: SocketAddr| EndpointPattern {
+            prefix: Some(socket.ip().to_canonical().into()),
+            ports: Some(socket.port().into()),
+        };
+        self.contains(&Self::new(protocol, end(from), end(to)))
     }
 
     /// Whether every packet of `other` is one of this pattern's.

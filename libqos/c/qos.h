@@ -171,6 +171,16 @@ int qos_reserve_within(int fd,
                        uint64_t delay_us,
                        struct qos_reservation **out);
 
+// Reserves for a flow, whoever sends or forwards it. `proto`, `from` and `to` are written as for
+// `qos reserve`, such as "udp" and "192.0.2.0/24:5000-5010". All but `proto` may be null, as may
+// `interface`.
+int qos_reserve_flow(const char *proto,
+                     const char *from,
+                     const char *to,
+                     const char *interface,
+                     const struct qos_spec *spec,
+                     struct qos_reservation **out);
+
 // Puts a TCP or UDP socket under a reservation. All its sockets share one rate.
 int qos_attach(const struct qos_reservation *reservation,
                int fd,

@@ -28,7 +28,10 @@ mod socket;
 
 pub use error::{Error, ErrorKind};
 pub use events::Events;
-pub use intserv::{Bytes, Endpoint, Flow, Flowspec, Handle, Protocol, Rate, Rspec, Service, Tspec};
+pub use intserv::{
+    Bytes, Endpoint, EndpointPattern, Flow, FlowPattern, Flowspec, Handle, PortRange, Protocol,
+    ProtocolPattern, Rate, Rspec, Service, Tspec,
+};
 pub use qos_shape::Shaping;
 pub use reservation::{Event, Grant, Request, Reservation, reserve};
 pub use socket::Socket;

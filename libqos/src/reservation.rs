@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use intserv::{Bytes, Delay, Demand, Flow, Flowspec, Handle};
+use intserv::{Bytes, Delay, Demand, Flow, FlowPattern, Flowspec, Handle};
 use keeper::Keeper;
 use qos_proto::v1;
 use qos_shape::{Shaping, sys::Description};
@@ -28,7 +28,7 @@ pub fn reserve<S: AsFd>(socket: S, flowspec: Flowspec) -> Result<Socket<S>, Erro
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Request {
     demand: Demand,
-    flows: Vec<Flow>,
+    flows: Vec<FlowPattern>,
     interface: String,
     name: String,
 }
@@ -58,17 +58,32 @@ impl Request {
         self
     }
 
-    /// Also covers every packet of `flow`, whoever sends or forwards it.
-    pub fn flow(mut self, flow: Flow) -> Self {
-        self.flows.push(flow);
+    /// Also covers every packet of `flow`, whoever sends or forwards it. For an ordinary user it
+    /// covers only what that user's own sockets send.
+    pub fn flow(self, flow: Flow) -> Self {
+        self.pattern(flow.into())
+    }
+
+    /// The same for a flow with prefixes, port ranges, or any protocol.
+    ///
+    /// ```
+    /// use libqos::{EndpointPattern, FlowPattern, Flowspec, Protocol, Rate, Request};
+    ///
+    /// let phones: EndpointPattern = "192.0.2.0/24:10000-20000".parse()?;
+    /// let request = Request::new(Flowspec::guaranteed(Rate::from_mbit(2)))
+    ///     .pattern(FlowPattern::new(Protocol::UDP, EndpointPattern::ANY, phones));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn pattern(mut self, pattern: FlowPattern) -> Self {
+        self.flows.push(pattern);
         self
     }
 
     /// Also covers the flow of `socket`, if that is connected.
     pub fn flow_of(mut self, socket: impl AsFd) -> Self {
         let socket = Description::of(socket.as_fd().as_raw_fd());
-        self.flows
-            .extend(socket.and_then(|socket| Some(socket.flow(socket.peer?))));
+        let flow = socket.and_then(|socket| Some(socket.flow(socket.peer?)));
+        self.flows.extend(flow.map(FlowPattern::from));
         self
     }
 

@@ -4,11 +4,12 @@ use std::net::IpAddr;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::{
-    RouteNetlinkMessage::{GetRoute, NewRoute},
+    RouteNetlinkMessage::{GetRoute, GetRule, NewRoute, NewRule},
     route::{
         RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteScope,
         RouteType,
     },
+    rule::{RuleAttribute, RuleMessage},
 };
 
 use crate::{Netlink, Result, address::family};
@@ -73,6 +74,19 @@ impl Netlink {
             }
         }
         Ok(Some(route))
+    }
+
+    /// Whether a route to `destination` may depend on more than that, such as a mark or a source.
+    pub fn has_routing_rules(&mut self, destination: IpAddr) -> Result<bool> {
+        // Those that look in the local, the main and the default table.
+        const BUILT_IN: [u32; 3] = [0, 32766, 32767];
+        let mut query = RuleMessage::default();
+        query.header.family = family(destination);
+        let is_added = |attribute: &RuleAttribute| matches!(attribute, RuleAttribute::Priority(priority) if !BUILT_IN.contains(priority));
+        let rules = self.dump(GetRule(query))?;
+        let mut rules = rules.iter();
+        Ok(rules
+            .any(|reply| matches!(reply, NewRule(rule) if rule.attributes.iter().any(is_added))))
     }
 
     /// Adds or replaces the route to `network/prefix`: through a gateway, an interface, or both.

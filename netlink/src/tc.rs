@@ -7,6 +7,7 @@ mod htb;
 mod node;
 mod qdisc;
 
+pub use bpf::FilterSummary;
 pub use filter::{FilterList, Key, U32};
 pub use htb::HtbClass;
 pub use netlink_packet_route::tc::TcHandle;

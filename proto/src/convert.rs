@@ -2,12 +2,11 @@
 //!
 //! A Tspec or flowspec is converted, not validated: its sizes may still have to be fitted to a link.
 
+mod flow;
+
 use std::time::Duration;
 
-use intserv::{
-    Bytes, Delay, Demand, Endpoint, ErrorTerms, Flow, Flowspec, Options, Protocol, Rate, Service,
-    Spec, Tspec,
-};
+use intserv::{Bytes, Delay, Demand, ErrorTerms, Flowspec, Options, Rate, Service, Spec, Tspec};
 use tonic::Status;
 
 use crate::v1::{self, flowspec::Delay as Condition};
@@ -143,64 +142,6 @@ impl From<Demand> for v1::Flowspec {
     }
 }
 
-impl From<Endpoint> for v1::Endpoint {
-    fn from(endpoint: Endpoint) -> Self {
-        Self {
-            address: endpoint.address.map(|a| a.to_string()).unwrap_or_default(),
-            port: endpoint.port.unwrap_or(0).into(),
-        }
-    }
-}
-
-impl TryFrom<v1::Endpoint> for Endpoint {
-    type Error = Status;
-
-    fn try_from(message: v1::Endpoint) -> Result<Self, Status> {
-        let address = given(message.address.as_str())
-            .map(str::parse)
-            .transpose()
-            .map_err(|_| {
-                let text: String = message.address.chars().take(64).collect();
-                Status::invalid_argument(format!("{text:?} is not an IP address"))
-            })?;
-        let port = u16::try_from(message.port).map_err(|_| {
-            Status::invalid_argument(format!("port {} is above 65535", message.port))
-        })?;
-        Ok(Self::new(address, port))
-    }
-}
-
-impl From<Flow> for v1::Flow {
-    fn from(flow: Flow) -> Self {
-        Self {
-            protocol: flow.protocol.0.into(),
-            source: Some(flow.from.into()),
-            destination: Some(flow.to.into()),
-        }
-    }
-}
-
-impl TryFrom<v1::Flow> for Flow {
-    type Error = Status;
-
-    fn try_from(message: v1::Flow) -> Result<Self, Status> {
-        let Ok(protocol @ 1..) = u8::try_from(message.protocol) else {
-            return Err(Status::invalid_argument(format!(
-                "protocol {} is not from 1 to 255: use 17 for UDP or 6 for TCP",
-                message.protocol
-            )));
-        };
-        let flow = Self {
-            protocol: Protocol(protocol),
-            from: message.source.unwrap_or_default().try_into()?,
-            to: message.destination.unwrap_or_default().try_into()?,
-        };
-        flow.validate()
-            .map_err(|error| Status::invalid_argument(error.to_string()))?;
-        Ok(flow)
-    }
-}
-
 impl From<ErrorTerms> for v1::ErrorTerms {
     fn from(terms: ErrorTerms) -> Self {
         Self {
@@ -237,20 +178,5 @@ mod tests {
         assert_eq!(flowspec, Flowspec::guaranteed(Rate::from_mbit(5)));
         let again = Flowspec::try_from(v1::Flowspec::from(flowspec));
         assert_eq!(again.unwrap(), flowspec);
-    }
-
-    #[test]
-    fn numbers_out_of_range_are_refused_not_cut() {
-        let flow = |protocol, port| {
-            let address = String::new();
-            Flow::try_from(v1::Flow {
-                protocol,
-                source: None,
-                destination: Some(v1::Endpoint { address, port }),
-            })
-        };
-        assert_eq!(flow(17, 80).unwrap().to_string(), "udp to *:80");
-        assert!(flow(256 + 17, 80).is_err() && flow(0, 0).is_err());
-        assert!(flow(17, 65536 + 80).is_err());
     }
 }

@@ -2,6 +2,7 @@
 
 mod error;
 mod map;
+pub mod tcx;
 
 use std::{
     io,
@@ -73,8 +74,10 @@ pub fn load_intake() -> Result<(OwnedFd, Object), Error> {
 
 /// Gives every packet that the processes of `cgroup` send this priority, until the result is closed.
 pub fn tag_cgroup(cgroup: BorrowedFd, priority: u32) -> io::Result<OwnedFd> {
+    const BPF_CGROUP_INET_EGRESS: u32 = 1;
     let program = load_tagger(priority).map_err(io::Error::other)?;
-    link_to_cgroup_egress(program.as_fd(), cgroup)
+    let target = cgroup.as_raw_fd().cast_unsigned();
+    create_link(program.as_fd(), target, BPF_CGROUP_INET_EGRESS, 0)
 }
 
 fn load_tagger(priority: u32) -> Result<OwnedFd, Error> {
@@ -86,20 +89,26 @@ fn load_tagger(priority: u32) -> Result<OwnedFd, Error> {
     Ok(program)
 }
 
-/// aya can make this link too, but does not give up its descriptor.
-fn link_to_cgroup_egress(program: BorrowedFd, cgroup: BorrowedFd) -> io::Result<OwnedFd> {
+/// aya can make links too, but does not give up their descriptors.
+fn create_link(
+    program: BorrowedFd,
+    target: u32,
+    attach_type: u32,
+    flags: u32,
+) -> io::Result<OwnedFd> {
     const BPF_LINK_CREATE: libc::c_int = 28;
-    const BPF_CGROUP_INET_EGRESS: u32 = 1;
     #[repr(C)]
     struct LinkCreate {
         program: i32,
-        target: i32,
+        target: u32,
         attach_type: u32,
+        flags: u32,
     }
     let attributes = LinkCreate {
         program: program.as_raw_fd(),
-        target: cgroup.as_raw_fd(),
-        attach_type: BPF_CGROUP_INET_EGRESS,
+        target,
+        attach_type,
+        flags,
     };
     // SAFETY: the pointer and the size are those of `attributes`, which holds no address, and the
     // kernel takes the fields after them as zero. The new descriptor has no other owner.

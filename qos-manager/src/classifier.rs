@@ -17,21 +17,22 @@
 mod index;
 mod rules;
 mod ruleset;
-mod selector;
 mod shape;
 mod tags;
-mod topology;
+pub mod topology;
 
 use index::{Changes, Entry, Index};
+pub use qos_core::{Selector, Sender};
 use qos_netlink::{
     Link,
     nft::{Batch, Element, Family, Nftables, Table},
 };
 use rules::Layout;
 use ruleset::Ruleset;
-pub use selector::{Selector, Sender};
 use shape::Tier;
 use topology::Topology;
+
+use crate::wireless;
 
 /// Why selectors cannot be put in force.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -68,6 +69,7 @@ pub struct Classifier {
     /// The name of each of its tables.
     name: String,
     link: Link,
+    marks_tags: bool,
     topology: Topology,
     index: Index,
     /// What the kernel has, or `None` if a failure has left that in doubt.
@@ -89,6 +91,7 @@ impl Classifier {
             name: format!("qos_{legible}_{}", nftables.port()),
             nftables,
             link: link.clone(),
+            marks_tags: wireless::resets_priority(link),
             topology: Topology::new(link.index, links),
             index: Index::default(),
             installed: Some(Installed::default()),
@@ -121,13 +124,7 @@ impl Classifier {
         user: Option<u32>,
         selectors: &[Selector],
     ) -> Result<(), Error> {
-        let confined = |&selector: &Selector| match (selector.sender, user) {
-            (Sender::Anybody, Some(uid)) => Selector {
-                sender: Sender::User(uid),
-                ..selector
-            },
-            _ => selector,
-        };
+        let confined = |selector: &Selector| selector.confined_to(user);
         let entry = Entry {
             tier: user.map_or(Tier::Privileged, |_| Tier::Ordinary),
             selectors: selectors.iter().map(confined).collect(),
@@ -142,6 +139,11 @@ impl Classifier {
             self.handle_tick();
             Error::Refused(error)
         })
+    }
+
+    /// The selectors of a reservation, if it has been set.
+    pub fn selectors(&self, tag: u32) -> Option<&[Selector]> {
+        self.index.get(tag).map(|entry| &entry.selectors[..])
     }
 
     /// Removes the selectors of a reservation.
@@ -182,6 +184,7 @@ impl Classifier {
         let named = veths.filter(|veth| self.index.names_namespace(veth.namespace));
         Layout {
             interface: self.link.name.clone(),
+            marks_tags: self.marks_tags,
             maps: self.index.maps().collect(),
             topology: Topology {
                 paths: self.topology.paths.clone(),

@@ -3,6 +3,8 @@
 
 mod attachments;
 mod claim;
+mod coverage;
+mod enforcer;
 mod interface;
 mod mailbox;
 mod network;
@@ -12,17 +14,19 @@ use std::collections::{BTreeMap, HashMap};
 
 use attachments::Attachments;
 pub use attachments::SharedPage;
+use enforcer::Enforcer;
 use interface::Interface;
-use intserv::{Flow, Handle};
+use intserv::{FlowPattern, Handle};
 pub use mailbox::{Mailbox, Stopped, Urgency, spawn};
 use qos_core::{
-    Action, Error, Event, EventKind, Manager, Owner, Placement, Request, Reservation, Update,
+    Action, Error, Event, EventKind, Manager, Owner, Placement, Refusal, Request, Reservation,
+    Session, Update,
 };
 use qos_daemon::{Caller, EventStream, Subscribers};
 use qos_netlink::{Link, Netlink};
 use qos_proto::v1;
 
-use crate::{engine::Session, message};
+use crate::message;
 
 pub struct Driver {
     core: Manager,
@@ -53,8 +57,19 @@ impl Driver {
 
     pub fn add(&mut self, owner: Owner, request: Request) -> Result<Reservation, Error> {
         let route = self.route(request.destination());
-        let placement = self.core.add(owner, request, route)?;
-        let added = self.install(placement)?;
+        if request.interface.is_none() && request.destination().is_none() {
+            let is_managed = |link: &Link| self.interfaces.contains_key(&link.name);
+            coverage::check_default_route(
+                &mut self.netlink,
+                &self.links,
+                &request.flows,
+                is_managed,
+            )?;
+        }
+        let placement = self.core.add(owner, request, route);
+        let added = self.install(placement.map_err(|error| self.explain(error))?)?;
+        // It may have taken a flow from an ordinary user.
+        self.carry_out();
         let flowspec = added.request.demand.flowspec;
         tracing::info!(handle = %added.handle, uid = owner.uid, interface = added.interface, "added {flowspec}");
         Ok(added)
@@ -67,7 +82,7 @@ impl Driver {
         update: Update,
     ) -> Result<Reservation, Error> {
         let first_flow = update.flows.as_ref().and_then(|flows| flows.first());
-        let route = self.route(first_flow.and_then(|flow| flow.to.address));
+        let route = self.route(first_flow.and_then(qos_core::route_key));
         let placement = self.core.modify(caller, handle, update, route)?;
         let outcome = self.install(placement);
         self.carry_out();
@@ -90,7 +105,7 @@ impl Driver {
         self.carry_out();
     }
 
-    pub fn handle_lost_ports(&mut self, handle: Handle, lost: &[Flow]) {
+    pub fn handle_lost_ports(&mut self, handle: Handle, lost: &[FlowPattern]) {
         self.core.handle_lost_ports(handle, lost);
         // Its first flow, whose route it follows, may be another now.
         self.read_routes();
@@ -104,8 +119,8 @@ impl Driver {
                 // The core suspends a reservation whose install fails, and tells its owner.
                 Action::Install(placement) => drop(self.install(*placement)),
                 Action::Remove { interface, slot } => {
-                    if let Some(engine) = self.engine(&interface) {
-                        engine.remove(slot);
+                    if let Some(enforcer) = self.enforcer(&interface) {
+                        enforcer.remove(slot);
                     }
                 }
                 Action::Notify(event) => self.notify(&event),
@@ -115,8 +130,7 @@ impl Driver {
 
     fn install(&mut self, placement: Placement) -> Result<Reservation, Error> {
         let handle = placement.handle();
-        let installed = self.set_session(handle, &placement.interface, placement.session.clone());
-        let installed = installed.map_err(|error| format!("{error:#}"));
+        let installed = self.set_session(handle, &placement.interface, &placement.session);
         self.core.complete(placement, installed)
     }
 
@@ -125,22 +139,32 @@ impl Driver {
         &mut self,
         handle: Handle,
         interface: &str,
-        admitted: qos_core::Session,
-    ) -> anyhow::Result<()> {
+        session: &Session,
+    ) -> Result<(), Error> {
+        if let Some(link) = self.links.iter().find(|link| link.name == interface) {
+            coverage::check(&mut self.netlink, &self.links, link, &session.selectors)?;
+        }
         let page = self.attachments.get(&handle).and_then(Attachments::mapping);
-        let session = Session::new(admitted, page);
-        let engine = self.engine(interface);
-        engine
-            .ok_or_else(|| anyhow::anyhow!("{interface} has no engine"))?
-            .set(&session)?;
-        if let Some(page) = &session.page {
+        let no_engine = || Error::Install(format!("{interface} has no engine"));
+        let enforcer = self.enforcer(interface).ok_or_else(no_engine)?;
+        enforcer.set(session, page.clone())?;
+        if let Some(page) = page {
             page.configure(&session.grant.flowspec, session.grant.buffers);
         }
         Ok(())
     }
 
-    fn engine(&mut self, interface: &str) -> Option<&mut dyn crate::engine::Engine> {
-        self.interfaces.get_mut(interface)?.engine()
+    /// Gives an error a better mend, where the links show one.
+    fn explain(&self, error: Error) -> Error {
+        let Error::Refused(Refusal::Unmanaged(name)) = &error else {
+            return error;
+        };
+        let is_managed = |link: &Link| self.interfaces.contains_key(&link.name);
+        coverage::suggest_port(&self.links, name, is_managed).map_or(error, Error::from)
+    }
+
+    fn enforcer(&mut self, interface: &str) -> Option<&mut Enforcer> {
+        self.interfaces.get_mut(interface)?.enforcer()
     }
 
     fn notify(&mut self, event: &Event) {

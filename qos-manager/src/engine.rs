@@ -13,7 +13,7 @@ use control_slot::control_slot;
 use intserv::Flow;
 pub use link::{LinkError, LinkModel};
 pub use qos_core::Slot;
-use qos_core::{Grant, Model};
+use qos_core::{Grant, Model, Selector};
 use qos_netlink::{Link, Netlink};
 use qos_proto::v1::{Counters, Queue};
 use qos_shape::Mapping;
@@ -73,20 +73,22 @@ impl EngineKind {
 pub struct Session {
     pub slot: Slot,
     pub grant: Grant,
+    /// What the engine matches by itself. The rest of its packets come with its tag.
     pub flows: Vec<Flow>,
-    /// Its owner, if that is an ordinary user.
-    pub user: Option<u32>,
+    /// Whether some of its packets may have no socket on this host.
+    pub may_be_forwarded: bool,
     /// Where to tell its senders that the pool is filling.
     pub page: Option<Arc<Mapping>>,
 }
 
 impl Session {
-    pub fn new(admitted: qos_core::Session, page: Option<Arc<Mapping>>) -> Self {
+    pub fn new(admitted: &qos_core::Session, page: Option<Arc<Mapping>>) -> Self {
+        let selectors = || admitted.selectors.iter();
         Self {
             slot: admitted.slot,
-            grant: admitted.grant,
-            flows: admitted.flows,
-            user: admitted.user,
+            grant: admitted.grant.clone(),
+            flows: selectors().filter_map(Selector::plain_flow).collect(),
+            may_be_forwarded: selectors().any(Selector::may_be_forwarded),
             page,
         }
     }
@@ -102,6 +104,10 @@ pub trait Engine: Send {
     fn retune(&mut self, model: &LinkModel) -> Result<()>;
     /// Tidies up, about once a second. It fails if the engine is no longer in place.
     fn handle_tick(&mut self) -> Result<()>;
+    /// Whether it first sees a packet in the qdisc, after the driver has chosen a queue.
+    fn is_in_qdisc(&self) -> bool {
+        false
+    }
     fn counters(&mut self, slot: Slot) -> Option<Counters>;
     fn report(&mut self) -> Report;
 }

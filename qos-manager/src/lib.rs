@@ -15,7 +15,11 @@ mod message;
 mod metrics;
 mod ownership;
 mod service;
+mod wireless;
 
 pub use args::Args;
 pub use config::Config;
 pub use daemon::main;
+
+/// The name of the user engine's tc filter.
+pub const FILTER_NAME: &str = "qos-manager";

@@ -1,6 +1,6 @@
 //! Between the core's values and gRPC's messages and statuses.
 
-use intserv::{Demand, Flow};
+use intserv::{Demand, FlowPattern};
 use qos_core::{Error, Event, EventKind, Owner, Refusal, Request, Reservation, State, Update};
 use qos_daemon::{Caller, check_name};
 use qos_proto::{
@@ -18,8 +18,8 @@ pub fn owner(caller: &Caller) -> Owner {
     }
 }
 
-fn flows(messages: Vec<v1::Flow>) -> Result<Vec<Flow>, Status> {
-    messages.into_iter().map(Flow::try_from).collect()
+fn flows(messages: Vec<v1::Flow>) -> Result<Vec<FlowPattern>, Status> {
+    messages.into_iter().map(FlowPattern::try_from).collect()
 }
 
 /// A valid request.
@@ -30,6 +30,7 @@ pub fn request(message: v1::AddRequest) -> Result<Request, Status> {
         interface: Some(message.interface).filter(|name| !name.is_empty()),
         flows: flows(message.flows)?,
         demand: message.flowspec.unwrap_or_default().try_into()?,
+        on_behalf_of: message.on_behalf_of_uid,
         name: message.name,
     };
     request.validate().map_err(status)?;
@@ -110,16 +111,20 @@ fn refusal(refusal: &Refusal) -> qos_proto::Refusal {
             with_amounts(Cause::Delay, micros(*asked), micros(*lowest))
         }
         Refusal::BoundsWouldBreak { .. } => plain(Cause::Delay),
-        Refusal::Conflict(_) => plain(Cause::Conflict),
+        Refusal::Conflict(_) | Refusal::Overlap(_) | Refusal::Overruled(_) => {
+            plain(Cause::Conflict)
+        }
         Refusal::Burst { .. }
         | Refusal::ReservationQuota(_)
         | Refusal::RateQuota { .. }
         | Refusal::CostQuota { .. }
         | Refusal::MemoryQuota { .. }
+        | Refusal::TooIntricate(_)
         | Refusal::Full(_) => plain(Cause::Limit),
         Refusal::Service { .. }
         | Refusal::NoInterface
         | Refusal::Unmanaged(_)
+        | Refusal::Uncovered(_)
         | Refusal::OutOfService(_) => plain(Cause::Unsupported),
     }
 }

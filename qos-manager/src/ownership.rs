@@ -3,7 +3,7 @@
 
 use std::{io, time::Duration};
 
-use intserv::{Flow, Handle};
+use intserv::{Endpoint, FlowPattern, Handle, Protocol};
 use qos_daemon::PortOwners;
 use qos_netlink::Netlink;
 use tokio::{
@@ -19,37 +19,48 @@ pub enum OwnershipError {
         "user {uid} has no socket that sends {flow}: give the address and port of one that is \
          open as the source, or use `qos run`"
     )]
-    NotTheirs { uid: u32, flow: Flow },
+    NotTheirs { uid: u32, flow: Box<FlowPattern> },
     #[error("too many sockets share the source port of {0} to tell whose it is: use another port")]
-    Crowded(Flow),
+    Crowded(Box<FlowPattern>),
     #[error(transparent)]
     Sockets(#[from] io::Error),
     #[error(transparent)]
     Netlink(#[from] qos_netlink::Error),
 }
 
-fn owners_of<'a>(flows: impl IntoIterator<Item = &'a Flow>) -> io::Result<PortOwners> {
-    let sources = flows.into_iter();
-    PortOwners::of(sources.filter_map(|flow| Some((flow.protocol, flow.from.port?))))
+/// What one socket could be bound to, if the flow's source is no wider than that.
+fn source(flow: &FlowPattern) -> Option<(Protocol, Endpoint)> {
+    flow.protocol.single().zip(flow.from.exact())
+}
+
+fn owners_of<'a>(flows: impl IntoIterator<Item = &'a FlowPattern>) -> io::Result<PortOwners> {
+    let sources = flows.into_iter().filter_map(source);
+    PortOwners::of(sources.filter_map(|(protocol, from)| Some((protocol, from.port?))))
 }
 
 /// Checks that each flow is from a socket of `uid`'s, and fills in its source address. It blocks.
-pub fn check(uid: u32, mut flows: Vec<Flow>) -> Result<Vec<Flow>, OwnershipError> {
+pub fn check(uid: u32, mut flows: Vec<FlowPattern>) -> Result<Vec<FlowPattern>, OwnershipError> {
     let owners = owners_of(&flows)?;
     let mut netlink = Netlink::open()?;
     let addresses = netlink.addresses()?;
+    let not_theirs = |flow: &FlowPattern| OwnershipError::NotTheirs {
+        uid,
+        flow: Box::new(*flow),
+    };
     for flow in &mut flows {
-        if let (None, Some(to)) = (flow.from.address, flow.to.address) {
-            flow.from.address = netlink.route_to(to)?.and_then(|route| route.source);
+        let (protocol, mut from) = source(flow).ok_or_else(|| not_theirs(flow))?;
+        if let (None, Some(to)) = (from.address, qos_core::route_key(flow)) {
+            from.address = netlink.route_to(to)?.and_then(|route| route.source);
+            flow.from = from.into();
         }
-        if owners.is_crowded(flow.protocol, flow.from) {
-            return Err(OwnershipError::Crowded(*flow));
+        if owners.is_crowded(protocol, from) {
+            return Err(OwnershipError::Crowded(Box::new(*flow)));
         }
         let is_local = addresses
             .iter()
-            .any(|ours| Some(ours.address) == flow.from.address);
-        if !(is_local && owners.owns(uid, flow.protocol, flow.from)) {
-            return Err(OwnershipError::NotTheirs { uid, flow: *flow });
+            .any(|ours| Some(ours.address) == from.address);
+        if !(is_local && owners.owns(uid, protocol, from)) {
+            return Err(not_theirs(flow));
         }
     }
     Ok(flows)
@@ -59,7 +70,7 @@ pub fn check(uid: u32, mut flows: Vec<Flow>) -> Result<Vec<Flow>, OwnershipError
 struct Held {
     handle: Handle,
     uid: u32,
-    flows: Vec<Flow>,
+    flows: Vec<FlowPattern>,
 }
 
 /// Once a second, takes from ordinary users the flows whose port has gone to somebody else.
@@ -97,8 +108,9 @@ pub async fn watch(driver: Mailbox) -> Result<(), Stopped> {
 fn keep_lost(mut held: Vec<Held>) -> io::Result<Vec<Held>> {
     let owners = owners_of(held.iter().flat_map(|one| &one.flows))?;
     for one in &mut held {
-        one.flows
-            .retain(|flow| owners.is_anothers(one.uid, flow.protocol, flow.from));
+        one.flows.retain(|flow| {
+            source(flow).is_some_and(|(protocol, from)| owners.is_anothers(one.uid, protocol, from))
+        });
     }
     held.retain(|one| !one.flows.is_empty());
     Ok(held)

@@ -1,6 +1,6 @@
 //! The gRPC service: it checks who asks, and hands the request to the driver.
 
-use intserv::{Flow, Handle};
+use intserv::{FlowPattern, Handle};
 use qos_daemon::{Access, Caller, EventStream};
 use qos_proto::v1;
 use tokio::sync::watch;
@@ -35,8 +35,8 @@ impl Service {
         &self,
         caller: &Caller,
         handle: Handle,
-        flows: Vec<Flow>,
-    ) -> Result<Vec<Flow>, Status> {
+        flows: Vec<FlowPattern>,
+    ) -> Result<Vec<FlowPattern>, Status> {
         let viewer = message::owner(caller);
         let look = move |driver: &mut Driver| {
             let found = driver.core().get(&viewer, handle);
@@ -58,7 +58,11 @@ impl Service {
     }
 }
 
-async fn check_ownership(caller: &Caller, uid: u32, flows: Vec<Flow>) -> Result<Vec<Flow>, Status> {
+async fn check_ownership(
+    caller: &Caller,
+    uid: u32,
+    flows: Vec<FlowPattern>,
+) -> Result<Vec<FlowPattern>, Status> {
     if flows.is_empty() {
         return Ok(flows);
     }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use intserv::{
-    Bytes, Delay, Demand, Endpoint, Flow, Options, Protocol, Rate, Service, Spec, Tspec,
+    Bytes, Delay, Demand, EndpointPattern, Flow, FlowPattern, Options, ProtocolPattern, Rate,
+    Service, Spec, Tspec,
 };
 
 use crate::exit::usage;
@@ -13,26 +14,35 @@ use crate::exit::usage;
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Flow")]
 pub struct FlowArgs {
-    /// udp, tcp, or a protocol number
+    /// udp, tcp, any, or a protocol number
     #[arg(long, value_name = "PROTO")]
-    proto: Option<Protocol>,
-    /// Where the packets go; leave out the address or the port for any
-    #[arg(long, value_name = "ADDR:PORT", requires = "proto")]
-    to: Option<Endpoint>,
-    /// Where they come from
-    #[arg(long, value_name = "ADDR:PORT", requires = "proto")]
-    from: Option<Endpoint>,
+    proto: Option<ProtocolPattern>,
+    /// Where the packets go, such as 192.0.2.9:5004 or 192.0.2.0/24:5000-5010; leave out the
+    /// address or the port for any
+    #[arg(long, value_name = "ADDR[/LEN]:PORT[-PORT]", requires = "proto")]
+    to: Option<EndpointPattern>,
+    /// Where they come from, before or after NAT
+    #[arg(long, value_name = "ADDR[/LEN]:PORT[-PORT]", requires = "proto")]
+    from: Option<EndpointPattern>,
 }
 
 impl FlowArgs {
-    pub fn flow(&self) -> Result<Option<Flow>> {
-        let (from, to) = (self.from.unwrap_or_default(), self.to.unwrap_or_default());
-        let flow = self.proto.map(|protocol| Flow { protocol, from, to });
-        flow.as_ref()
-            .map_or(Ok(()), Flow::validate)
-            .map_err(usage)?;
-        Ok(flow)
+    pub fn pattern(&self) -> Result<Option<FlowPattern>> {
+        let Some(protocol) = self.proto else {
+            return Ok(None);
+        };
+        let from = self.from.unwrap_or_default();
+        let pattern = FlowPattern::new(protocol, from, self.to.unwrap_or_default());
+        pattern.validate().map_err(usage)?;
+        Ok(Some(pattern))
     }
+}
+
+/// The flow that RSVP would signal for `pattern`.
+pub fn rsvp_flow(pattern: FlowPattern) -> Result<Flow> {
+    pattern.exact().ok_or_else(|| {
+        usage("--rsvp cannot signal a prefix, a range of ports or any protocol: name one of each")
+    })
 }
 
 pub fn service() -> impl TypedValueParser<Value = Service> {

@@ -1,12 +1,14 @@
 //! `qos doctor`.
 
+mod escapes;
 mod offloads;
 
 use std::{fs, os::unix::fs::MetadataExt, path::Path};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use intserv::Rate;
 use qos_lab::Lab;
+use qos_manager::classifier::Classifier;
 use qos_netlink::tc::{Qdisc, TcHandle, handle};
 use qos_proto::Daemon;
 
@@ -67,6 +69,8 @@ impl Findings {
                 offloads::check(&one.name, bandwidth),
             );
         }
+        let managed: Vec<&str> = interfaces.iter().map(|one| one.name.as_str()).collect();
+        self.escapes(&managed);
         let rsvp = block_on(status::within(Daemon::Rsvpd, status::rsvp()))
             .map_err(|error| format!("only --rsvp needs it; {error}"));
         self.add(
@@ -80,6 +84,17 @@ impl Findings {
                 }
             }),
         );
+    }
+
+    fn escapes(&mut self, managed: &[&str]) {
+        match escapes::find(managed) {
+            Ok(found) => {
+                for escape in found {
+                    self.add(false, &escape.subject, Err(escape.text));
+                }
+            }
+            Err(error) => self.add(false, "interfaces", Err(error.to_string())),
+        }
     }
 
     fn privileges(&mut self) {
@@ -133,6 +148,18 @@ impl Findings {
             "--interface eth0 --bandwidth 1M --engine user",
         );
         attempt(false, "RSVP sockets", Daemon::Rsvpd, "");
+        let links = host.netlink()?.links()?;
+        let link = links.iter().find(|link| link.name == "eth0");
+        let link = link.context("the trial link has gone")?;
+        let nftables = host.run(|| Classifier::open(link, &links));
+        let cost = "without it, only root can name flows, and those miss NAT, fragments and VLANs";
+        self.add(
+            true,
+            "nftables",
+            nftables
+                .map(|_| "works".into())
+                .map_err(|error| format!("{error}; {cost}")),
+        );
         let fq_codel = peer.netlink()?.add_qdisc(
             peer.index("eth0")?,
             TcHandle::ROOT,

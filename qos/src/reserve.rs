@@ -11,7 +11,7 @@ use libqos::{
 use tokio::time::{Instant, timeout_at};
 
 use crate::{
-    args::{FlowArgs, PlaceArgs, SpecArgs},
+    args::{FlowArgs, PlaceArgs, SpecArgs, rsvp_flow},
     exit::{Exit, REFUSED, until_stopped, usage},
 };
 
@@ -29,11 +29,12 @@ pub struct Args {
 pub fn main(args: &Args) -> Result<()> {
     let flow = args
         .flow
-        .flow()?
+        .pattern()?
         .ok_or_else(|| usage("name the flow, as in --proto udp --to 192.0.2.9:5004"))?;
     let demand = args.spec.demand()?;
     until_stopped(async {
         if args.place.rsvp {
+            let flow = rsvp_flow(flow)?;
             let session = signal(flow, demand.flowspec, args.place.interface.as_deref())?;
             say!(
                 "{}",
@@ -46,7 +47,7 @@ pub fn main(args: &Args) -> Result<()> {
                 say!("{}", describe_rsvp(flow, &session.events().next().await));
             }
         }
-        let reservation = args.place.request(demand, "").flow(flow).reserve()?;
+        let reservation = args.place.request(demand, "").pattern(flow).reserve()?;
         say!("{} for {flow}", describe_grant(&reservation.grant()));
         loop {
             match reservation.events().next().await {

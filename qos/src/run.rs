@@ -74,7 +74,7 @@ impl Args {
 }
 
 pub fn main(args: &Args) -> Result<()> {
-    let filter = args.flow.flow()?;
+    let filter = args.flow.pattern()?;
     let demand = args.spec.demand()?;
     let shaping = match args.shaping {
         Some(Level::Session) => Shaping::Session,

@@ -190,9 +190,15 @@ impl Rsvp {
             services,
             ttl: if ttl == 0 { 64 } else { ttl },
         };
-        self.node
-            .offer(self.now(), id, &offer)
-            .map_err(|why| Refusal::new(Cause::Conflict, why))?;
+        // The offer itself can lead to a reservation, so the sender's user must be known by then.
+        let source = Some((interest.protocol, sender.endpoint()));
+        let old = user.and_then(|uid| self.node.host.local_senders.set(id, uid, source));
+        if let Err(why) = self.node.offer(self.now(), id, &offer) {
+            if let Some(uid) = user {
+                self.node.host.local_senders.set(id, uid, old);
+            }
+            return Err(Refusal::new(Cause::Conflict, why).into());
+        }
         self.opened
             .entry(id)
             .and_modify(|opened| opened.claims.source = Some(sender.endpoint()));
@@ -333,6 +339,7 @@ impl Rsvp {
         if let Some(uid) = self.opened.remove(&id).and_then(|opened| opened.user)
             && let Some(ids) = self.by_user.get_mut(&uid)
         {
+            self.node.host.local_senders.set(id, uid, None);
             ids.remove(&id);
             if ids.is_empty() {
                 self.by_user.remove(&uid);
@@ -366,6 +373,7 @@ fn requested_flow(request: &v1::OpenRequest) -> Result<Flow, Status> {
         protocol: session.protocol,
         source: None,
         destination: session.destination,
+        any_protocol: false,
     })
 }
 

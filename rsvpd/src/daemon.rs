@@ -88,6 +88,7 @@ async fn serve(args: Args) -> Result<()> {
         ports: Vec::new(),
         events: Default::default(),
         connections: Default::default(),
+        local_senders: Default::default(),
         send_failures: 0,
     };
     let shared = Shared::new(Rsvp::new(Node::new(
@@ -234,7 +235,7 @@ fn follow_manager(rsvp: &mut Rsvp, updates: &mut Vec<Update>) {
                 changed = true;
             }
             Update::Interfaces(interfaces) => changed |= node.host.network.set_managed(&interfaces),
-            Update::Dropped(handle, why) if node.host.manager.handles.contains(&handle) => {
+            Update::Dropped(handle, why) if node.host.manager.handles.contains_key(&handle) => {
                 dropped.entry(why).or_default().insert(handle);
             }
             Update::Dropped(..) => {}
@@ -244,7 +245,13 @@ fn follow_manager(rsvp: &mut Rsvp, updates: &mut Vec<Update>) {
                 }
                 dropped.clear();
                 changed |= node.host.network.set_managed(&[]);
-                let handles = std::mem::take(&mut node.host.manager.handles);
+                let handles: HashSet<_> = node
+                    .host
+                    .manager
+                    .handles
+                    .drain()
+                    .map(|(handle, _)| handle)
+                    .collect();
                 if !handles.is_empty() {
                     node.reservations_lost(
                         now,

@@ -1,5 +1,6 @@
 //! This machine, as the state machine sees it.
 
+mod local_senders;
 mod network;
 
 use std::{
@@ -10,6 +11,7 @@ use std::{
 };
 
 use intserv::{Flow, Flowspec, Handle};
+pub use local_senders::LocalSenders;
 pub use network::Network;
 use qos_daemon::Subscribers;
 use qos_proto::v1;
@@ -25,6 +27,7 @@ pub struct Linux {
     pub events: Subscribers<v1::RsvpEvent>,
     /// The connection of each client.
     pub connections: HashMap<ClientId, u64>,
+    pub local_senders: LocalSenders,
     pub send_failures: u64,
 }
 
@@ -88,8 +91,9 @@ impl Host for Linux {
         if old.is_none() && !self.needs_manager(&interface)? {
             return Ok(None);
         }
+        let user = self.local_senders.user_of(flows);
         self.manager
-            .reserve(old, &interface.name, flowspec, flows)
+            .reserve(old, &interface.name, flowspec, flows, user)
             .map(Some)
     }
 

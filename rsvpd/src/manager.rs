@@ -2,7 +2,7 @@
 //! wait for an answer.
 
 use std::{
-    collections::HashSet,
+    collections::HashMap,
     sync::{Arc, mpsc},
     thread,
     time::Duration,
@@ -41,7 +41,7 @@ pub struct Manager {
     runtime: runtime::Handle,
     /// Or why there is none.
     pub client: Result<ManagerClient, String>,
-    pub handles: HashSet<Handle>,
+    pub handles: HashMap<Handle, Option<u32>>,
     hang_up: Arc<Notify>,
 }
 
@@ -106,7 +106,7 @@ impl Manager {
         let manager = Self {
             runtime: runtime.handle().clone(),
             client: Err("qos-manager has not answered yet".into()),
-            handles: HashSet::new(),
+            handles: HashMap::new(),
             hang_up: Arc::default(),
         };
         let hang_up = manager.hang_up.clone();
@@ -166,6 +166,7 @@ impl Manager {
         interface: &str,
         flowspec: Flowspec,
         flows: &[Flow],
+        user: Option<u32>,
     ) -> Result<Handle, Denial> {
         // A receiver works out its bound from the terms that each hop has advertised.
         let demand = Demand {
@@ -174,7 +175,9 @@ impl Manager {
         };
         let flowspec = Some(demand.into());
         let flows = flows.iter().map(|&flow| flow.into()).collect();
-        let reservation = match old {
+        // Whose a reservation is cannot be changed, so one that changes hands is made again.
+        let replaced = old.filter(|old| self.handles.get(old).is_some_and(|&had| had != user));
+        let reservation = match old.filter(|_| replaced.is_none()) {
             Some(Handle(handle)) => {
                 let request = v1::ModifyRequest {
                     handle,
@@ -189,16 +192,20 @@ impl Manager {
                     flows,
                     flowspec,
                     name: "rsvp".into(),
+                    on_behalf_of_uid: user,
                 };
                 self.call(|mut client| async move { client.add(request).await })?
             }
         };
-        self.handles.insert(Handle(reservation.handle));
+        self.handles.insert(Handle(reservation.handle), user);
+        if let Some(replaced) = replaced {
+            self.release(replaced);
+        }
         Ok(Handle(reservation.handle))
     }
 
     pub fn release(&mut self, handle: Handle) {
-        if self.handles.remove(&handle) {
+        if self.handles.remove(&handle).is_some() {
             // If it fails, the reservation is gone already, or goes with the connection.
             let _ = self.call(|mut client| async move {
                 client.delete(v1::DeleteRequest { handle: handle.0 }).await

@@ -6,11 +6,11 @@ use std::{
     time::Duration,
 };
 
-use libqos::{Event, Request, Reservation};
+use libqos::{EndpointPattern, Event, FlowPattern, ProtocolPattern, Request, Reservation};
 
 use crate::{
     socket::{borrow, qos_socket, wrap},
-    values::{create, destroy, given, qos_spec, report, text},
+    values::{Failure, create, destroy, given, parsed, qos_spec, report, text},
 };
 
 /// It has been modified, has moved, or has another delay bound.
@@ -83,6 +83,33 @@ pub unsafe extern "C" fn qos_reserve_within(
             if !interface.is_null() {
                 request = request.interface(CStr::from_ptr(interface).to_string_lossy());
             }
+            Ok(qos_reservation(request.reserve()?))
+        })
+    }
+}
+
+/// Reserves for a flow, whoever sends or forwards it. `proto`, `from` and `to` are written as for
+/// `qos reserve`, such as "udp" and "192.0.2.0/24:5000-5010". All but `proto` may be null, as may
+/// `interface`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_reserve_flow(
+    proto: *const c_char,
+    from: *const c_char,
+    to: *const c_char,
+    interface: *const c_char,
+    spec: *const qos_spec,
+    out: *mut *mut qos_reservation,
+) -> c_int {
+    unsafe {
+        create(out, || {
+            let protocol: Option<ProtocolPattern> = parsed(proto)?;
+            let protocol = protocol.ok_or_else(|| Failure::invalid("the protocol is null"))?;
+            let from: EndpointPattern = parsed(from)?.unwrap_or_default();
+            let to: EndpointPattern = parsed(to)?.unwrap_or_default();
+            let interface: String = parsed(interface)?.unwrap_or_default();
+            let request = Request::new(given(spec)?.flowspec()?)
+                .pattern(FlowPattern::new(protocol, from, to))
+                .interface(interface);
             Ok(qos_reservation(request.reserve()?))
         })
     }

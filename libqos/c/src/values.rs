@@ -2,8 +2,10 @@
 
 use std::{
     cell::RefCell,
-    ffi::{CString, c_char, c_int},
+    ffi::{CStr, CString, c_char, c_int},
+    fmt::Display,
     net::{Ipv4Addr, SocketAddr},
+    str::FromStr,
     time::Duration,
 };
 
@@ -100,6 +102,17 @@ pub fn report(work: impl FnOnce() -> Result<(), Failure>) -> c_int {
 
 pub unsafe fn given<'a, T>(pointer: *const T) -> Result<&'a T, Failure> {
     unsafe { pointer.as_ref() }.ok_or_else(|| Failure::invalid("a pointer is null"))
+}
+
+/// Reads a value from a C string, unless that is null.
+pub unsafe fn parsed<T: FromStr<Err: Display>>(text: *const c_char) -> Result<Option<T>, Failure> {
+    if text.is_null() {
+        return Ok(None);
+    }
+    let value = unsafe { CStr::from_ptr(text) }.to_string_lossy().parse();
+    value
+        .map(Some)
+        .map_err(|error| Failure::invalid(&format!("{error}")))
 }
 
 /// Makes an object, and gives it to the caller through `out`.

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use intserv::{Endpoint, Flow};
+use intserv::{EndpointPattern, FlowPattern, ProtocolPattern};
 
 use crate::{Shaping, sys::Description};
 
@@ -18,7 +18,7 @@ pub struct Ticket {
     /// Where traffic waits.
     pub shaping: Shaping,
     /// `None` covers every flow.
-    pub filter: Option<Flow>,
+    pub filter: Option<FlowPattern>,
 }
 
 impl Ticket {
@@ -54,11 +54,11 @@ impl Ticket {
                 Shaping::Packet
             },
             filter: match *filter {
-                [protocol, from, to] => Some(Flow {
-                    protocol: protocol.parse().ok()?,
-                    from: from.parse().ok()?,
-                    to: to.parse().ok()?,
-                }),
+                [protocol, from, to] => Some(FlowPattern::new(
+                    protocol.parse::<ProtocolPattern>().ok()?,
+                    from.parse::<EndpointPattern>().ok()?,
+                    to.parse::<EndpointPattern>().ok()?,
+                )),
                 _ => None,
             },
         })
@@ -66,13 +66,10 @@ impl Ticket {
 
     /// Whether what `socket` sends to `to` is under the reservation.
     pub fn covers(&self, socket: &Description, to: SocketAddr) -> bool {
-        let matches = |mut filter: Flow| {
+        let matches = |mut filter: FlowPattern| {
             // A socket that is bound to no address may use any.
             if socket.local.ip().is_unspecified() {
-                filter.from = Endpoint {
-                    address: None,
-                    ..filter.from
-                };
+                filter.from = filter.from.with_any_address();
             }
             filter.matches(socket.protocol, socket.local, to)
         };

@@ -44,6 +44,7 @@ async fn add(request: &Request) -> Result<(ManagerClient, Streaming<v1::Event>, 
         flows: request.flows.iter().map(|&flow| flow.into()).collect(),
         flowspec: Some(request.demand.into()),
         name: request.name.clone(),
+        on_behalf_of_uid: None,
     }));
     let grant = Grant::from_message(added.await?)?;
     Ok((client, stream, grant))

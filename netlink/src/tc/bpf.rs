@@ -1,6 +1,9 @@
 //! eBPF filters on the hooks of a clsact qdisc.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::{
+    collections::BTreeMap,
+    os::fd::{AsRawFd, BorrowedFd},
+};
 
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::{
@@ -12,13 +15,33 @@ use super::{
     FilterList,
     encode::{message, nested, options, words},
 };
-use crate::{Error, Netlink, Result, socket::CREATE};
+use crate::{
+    Error, Netlink, Result,
+    socket::{CREATE, attribute, text},
+};
+
+/// `TCA_BPF_NAME`.
+const NAME: u16 = 7;
+
+/// One list of filters that the kernel has.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct FilterSummary {
+    /// Lower lists are tried first.
+    pub priority: u16,
+    name: Option<String>,
+}
+
+impl FilterSummary {
+    /// Whether it starts with an eBPF program of this name.
+    pub fn is_named(&self, name: &str) -> bool {
+        self.name.as_deref() == Some(name)
+    }
+}
 
 impl Netlink {
     /// Adds a program whose result is the packet's fate.
     pub fn add_bpf(&mut self, list: &FilterList, program: BorrowedFd, name: &str) -> Result<()> {
         const FD: u16 = 6;
-        const NAME: u16 = 7;
         const FLAGS: u16 = 8;
         const DIRECT_ACTION: u32 = 1;
         let attributes = [
@@ -36,24 +59,26 @@ impl Netlink {
         self.request(DelTrafficFilter(list.message(0)), 0).map(drop)
     }
 
-    /// Whether `parent` has a list of filters whose priority passes `test`.
-    pub fn has_filters(
-        &mut self,
-        index: u32,
-        parent: TcHandle,
-        test: impl Fn(u16) -> bool,
-    ) -> Result<bool> {
-        let mut found = false;
-        self.exchange(
-            GetTrafficFilter(message(index, parent, TcHandle::UNSPEC)),
-            NLM_F_DUMP,
-            |reply| {
-                let header = TcHeader::parse(reply.get(16..).unwrap_or_default())
-                    .map_err(Error::malformed)?;
-                found |= test((header.info >> 16) as u16);
-                Ok(())
-            },
-        )?;
-        Ok(found)
+    /// The lists of filters that `parent` has, in the order in which they are tried.
+    pub fn filters(&mut self, index: u32, parent: TcHandle) -> Result<Vec<FilterSummary>> {
+        const NETLINK_HEADER: usize = 16;
+        const TC_HEADER: usize = 20;
+        let mut lists = BTreeMap::<u16, Option<String>>::new();
+        let query = GetTrafficFilter(message(index, parent, TcHandle::UNSPEC));
+        self.exchange(query, NLM_F_DUMP, |reply| {
+            let payload = reply.get(NETLINK_HEADER..).unwrap_or_default();
+            let header = TcHeader::parse(payload).map_err(Error::malformed)?;
+            let attributes = payload.get(TC_HEADER..).unwrap_or_default();
+            let kind = attribute(attributes, libc::TCA_KIND).map(text);
+            let options = attribute(attributes, libc::TCA_OPTIONS);
+            let name = options
+                .filter(|_| kind.as_deref() == Some("bpf"))
+                .and_then(|options| attribute(options, NAME));
+            let first_name = lists.entry((header.info >> 16) as u16).or_default();
+            *first_name = first_name.take().or(name.map(text));
+            Ok(())
+        })?;
+        let summary = |(priority, name)| FilterSummary { priority, name };
+        Ok(lists.into_iter().map(summary).collect())
     }
 }

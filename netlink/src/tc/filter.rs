@@ -80,6 +80,13 @@ fn selector(terminal: bool, hash_offset: i16, hash_mask: u32, keys: &[Key]) -> V
 }
 
 impl Netlink {
+    /// Adds an `fw` filter with no rules, which takes a packet's mark for its class.
+    pub fn add_mark_filter(&mut self, list: &FilterList) -> Result<()> {
+        let mut message = list.message(0);
+        message.attributes = vec![TcAttribute::Kind("fw".into())];
+        self.request(NewTrafficFilter(message), CREATE).map(drop)
+    }
+
     /// Adds a table or a node. A node whose handle names table 0 goes in the list's own table.
     pub fn add_u32(&mut self, list: &FilterList, handle: u32, filter: U32) -> Result<()> {
         const CLASSID: u16 = 1;

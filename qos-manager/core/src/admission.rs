@@ -1,13 +1,15 @@
 //! Admission control: what a reservation costs, and whether a link can still afford it.
 
+mod claims;
 mod model;
 
 use std::{collections::HashMap, time::Duration};
 
-use intserv::{Bytes, Delay, Demand, Flow, Flowspec, Protocol, Rate, Service, Tspec};
+use claims::Claims;
+use intserv::{Bytes, Delay, Demand, Flowspec, Protocol, Rate, Service, Tspec};
 pub use model::{Capacity, Load, Model, Plan, PlanError, Schedule, Share, Shares};
 
-use crate::{Quota, Refusal, Session, Slot};
+use crate::{Quota, Refusal, Selector, Session, Slot};
 
 /// What a buffer holds besides the datagram: the link's header and our own.
 pub const BUFFER_HEADERS: u32 = 64;
@@ -55,7 +57,7 @@ impl Grant {
 pub struct Ledger {
     model: Box<dyn Model>,
     sessions: HashMap<Slot, Session>,
-    flows: HashMap<Flow, Slot>,
+    claims: Claims,
     guaranteed: Rate,
     controlled_load: Rate,
     memory: Bytes,
@@ -67,7 +69,7 @@ impl Ledger {
         Self {
             model,
             sessions: HashMap::new(),
-            flows: HashMap::new(),
+            claims: Claims::default(),
             guaranteed: Rate::ZERO,
             controlled_load: Rate::ZERO,
             memory: Bytes::ZERO,
@@ -113,22 +115,22 @@ impl Ledger {
     }
 
     /// What the valid `demand` would get, in place of what `slot` has, within what is left of
-    /// its owner's quota. It books nothing.
+    /// its owner's quota. `user` is that owner, if an ordinary user. It books nothing.
     pub fn quote(
         &mut self,
         slot: Slot,
         demand: &Demand,
-        flows: &[Flow],
+        selectors: &[Selector],
+        user: Option<u32>,
         quota: Option<Quota>,
     ) -> Result<Grant, Refusal> {
         if let Some(quota) = quota {
             quota.check_rate(demand.flowspec.rate())?;
         }
-        let is_taken = |flow: &&Flow| self.flows.get(flow).is_some_and(|&holder| holder != slot);
-        if let Some(flow) = flows.iter().find(is_taken) {
-            return Err(Refusal::Conflict(*flow));
+        for selector in selectors {
+            self.claims.check(slot, user, selector)?;
         }
-        let load = self.load(demand, flows);
+        let load = self.load(demand, selectors);
         let old = self.sessions.get(&slot).map(|old| old.grant.clone());
         // Planning again for a change of flows alone could move a bound that was promised.
         if let Some(same) = old.as_ref().filter(|old| old.load == load) {
@@ -148,8 +150,8 @@ impl Ledger {
     pub fn book(&mut self, session: Session) {
         self.release(session.slot);
         self.add(&session.grant);
-        for flow in &session.flows {
-            self.flows.insert(*flow, session.slot);
+        for selector in &session.selectors {
+            self.claims.insert(session.slot, session.user, selector);
         }
         self.sessions.insert(session.slot, session);
     }
@@ -160,21 +162,23 @@ impl Ledger {
             return;
         };
         self.subtract(&session.grant);
-        for flow in &session.flows {
-            self.flows.remove(flow);
+        for selector in &session.selectors {
+            self.claims.remove(session.user, selector);
         }
     }
 
-    fn load(&self, demand: &Demand, flows: &[Flow]) -> Load {
+    fn load(&self, demand: &Demand, selectors: &[Selector]) -> Load {
         let capacity = self.model.capacity();
         let flowspec = demand.fitted(capacity.mtu);
-        let is_tcp = |flow: &Flow| flow.protocol == Protocol::TCP;
+        let protocols = || selectors.iter().map(|one| one.flow.protocol.single());
         Load {
             flowspec,
             link_rate: capacity.link_rate(flowspec.rate(), flowspec.tspec().min_packet),
             delay: demand.delay,
-            may_be_tcp: flows.is_empty() || flows.iter().any(is_tcp),
-            may_be_datagrams: flows.is_empty() || !flows.iter().all(is_tcp),
+            may_be_tcp: selectors.is_empty()
+                || protocols().any(|one| one.is_none_or(|p| p == Protocol::TCP)),
+            may_be_datagrams: selectors.is_empty()
+                || protocols().any(|one| one != Some(Protocol::TCP)),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use intserv::{Bytes, Flow, Handle, Rate, Service, SpecError, duration::show};
+use intserv::{Bytes, FlowPattern, Handle, Rate, Service, SpecError, duration::show};
 
 /// The request is valid, and the link or the quota has no room for it.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -58,7 +58,24 @@ pub enum Refusal {
         mend: &'static str,
     },
     #[error("another reservation covers {0} already: `qos status` lists it")]
-    Conflict(Flow),
+    Conflict(Box<FlowPattern>),
+    #[error(
+        "{} shares some packets with another reservation's {}, and is no more specific: make one \
+         lie inside the other, or keep them apart",
+        .0[0], .0[1]
+    )]
+    Overlap(Box<[FlowPattern; 2]>),
+    #[error(
+        "another reservation covers {0} already, and it is root's, which comes first: ask root to \
+         narrow it"
+    )]
+    Overruled(Box<FlowPattern>),
+    /// The driver's reason why some of the packets would pass it by, with the mend.
+    #[error("{0}")]
+    Uncovered(String),
+    /// The driver's reason why it can tell no more packets apart.
+    #[error("{0}")]
+    TooIntricate(String),
     #[error(
         "over quota: this user already holds {0} reservations; the limit is `max-reservations` under [access]"
     )]

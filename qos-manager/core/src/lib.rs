@@ -8,6 +8,7 @@ mod error;
 mod manager;
 mod quota;
 mod reservation;
+mod selector;
 mod slots;
 
 pub use admission::{
@@ -16,5 +17,6 @@ pub use admission::{
 pub use error::{Error, Refusal};
 pub use manager::{Action, Event, EventKind, LinkChange, Manager, Placement, Reason, Update};
 pub use quota::Quota;
-pub use reservation::{Owner, Request, Reservation, Session, State};
+pub use reservation::{Owner, Request, Reservation, Session, State, route_key};
+pub use selector::{Selector, Sender};
 pub use slots::Slot;

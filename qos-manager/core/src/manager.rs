@@ -12,7 +12,7 @@ pub use action::{Action, Event, EventKind, Placement, Reason};
 pub use changes::LinkChange;
 use changes::Review;
 use index::Index;
-use intserv::{Demand, Flow, Handle};
+use intserv::{Demand, FlowPattern, Handle};
 
 use crate::{Error, Ledger, Owner, Quota, Refusal, Request, Reservation, State, slots::Slots};
 
@@ -29,7 +29,7 @@ pub struct Update {
     /// What it asks of the link.
     pub demand: Option<Demand>,
     /// The packets that it covers.
-    pub flows: Option<Vec<Flow>>,
+    pub flows: Option<Vec<FlowPattern>>,
 }
 
 /// All reservations, and the links that they are on.
@@ -44,6 +44,8 @@ pub struct Manager {
     by_connection: Index<u64>,
     /// The reservations of each ordinary user.
     by_user: Index<u32>,
+    /// Those that a privileged owner holds for one.
+    by_proxy: Index<u32>,
     slots: Slots,
     last_handle: u64,
     reviews: VecDeque<Review>,
@@ -60,6 +62,7 @@ impl Manager {
             reservations: BTreeMap::new(),
             by_connection: Index::default(),
             by_user: Index::default(),
+            by_proxy: Index::default(),
             slots: Slots::new(random),
             last_handle: 0,
             reviews: VecDeque::new(),
@@ -194,6 +197,8 @@ impl Manager {
         self.by_connection.insert(owner.connection, handle);
         if let Some(uid) = owner.user() {
             self.by_user.insert(uid, handle);
+        } else if let Some(uid) = reservation.user() {
+            self.by_proxy.insert(uid, handle);
         }
         self.reservations.insert(handle, reservation);
     }
@@ -207,6 +212,9 @@ impl Manager {
         self.by_connection
             .remove(reservation.owner.connection, handle);
         self.by_user.remove(reservation.owner.uid, handle);
+        if let Some(uid) = reservation.user() {
+            self.by_proxy.remove(uid, handle);
+        }
         self.notify(&reservation, EventKind::Ended, reason);
     }
 

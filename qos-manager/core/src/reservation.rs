@@ -2,9 +2,9 @@
 
 use std::{collections::HashSet, net::IpAddr};
 
-use intserv::{Demand, Flow, Handle};
+use intserv::{Demand, FlowPattern, Handle};
 
-use crate::{Error, Grant, Slot};
+use crate::{Error, Grant, Selector, Slot};
 
 const MAX_FLOWS: usize = 256;
 /// No link has a larger MTU.
@@ -16,9 +16,11 @@ pub struct Request {
     /// `None` follows the route.
     pub interface: Option<String>,
     /// The packets that it covers, besides those that carry its tag.
-    pub flows: Vec<Flow>,
+    pub flows: Vec<FlowPattern>,
     /// What it asks of the link.
     pub demand: Demand,
+    /// The ordinary user whose flows these are, when a privileged owner asks for them.
+    pub on_behalf_of: Option<u32>,
     /// A label.
     pub name: String,
 }
@@ -27,7 +29,7 @@ impl Request {
     /// The address whose route it follows, if it follows one.
     pub fn destination(&self) -> Option<IpAddr> {
         let first = self.flows.first().filter(|_| self.interface.is_none());
-        first?.to.address
+        route_key(first?)
     }
 
     /// Fails if it is not valid, and removes repeated flows.
@@ -46,6 +48,12 @@ impl Request {
         };
         Ok(fitted.validate()?)
     }
+}
+
+/// The address whose route stands for a flow's. Of a prefix it is the last, which is nobody's own.
+pub fn route_key(flow: &FlowPattern) -> Option<IpAddr> {
+    let prefix = flow.to.prefix().filter(|prefix| prefix.prefix_len() > 0);
+    prefix.map(|prefix| prefix.broadcast())
 }
 
 /// A client's connection, as the kernel names its other end.
@@ -126,12 +134,24 @@ impl Reservation {
         Some(self.session_with(grant.clone()))
     }
 
+    /// The ordinary user whose packets it is for, if it is for one's.
+    pub fn user(&self) -> Option<u32> {
+        self.owner.user().or(self.request.on_behalf_of)
+    }
+
+    /// The packets that it covers, besides those that carry its tag.
+    pub fn selectors(&self) -> Vec<Selector> {
+        let selectors = self.request.flows.iter().map(|&flow| Selector::from(flow));
+        let user = self.user();
+        selectors.map(|one| one.confined_to(user)).collect()
+    }
+
     pub(crate) fn session_with(&self, grant: Grant) -> Session {
         Session {
             slot: self.slot,
             grant,
-            flows: self.request.flows.clone(),
-            user: self.owner.user(),
+            selectors: self.selectors(),
+            user: self.user(),
         }
     }
 }
@@ -144,7 +164,7 @@ pub struct Session {
     /// What it has.
     pub grant: Grant,
     /// The packets that it covers, besides those that carry its tag.
-    pub flows: Vec<Flow>,
-    /// Its owner, if that is an ordinary user. Its flows are then for that user's packets alone.
+    pub selectors: Vec<Selector>,
+    /// The ordinary user whose it is, if any. Its selectors then rank below all privileged ones.
     pub user: Option<u32>,
 }

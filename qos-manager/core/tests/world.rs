@@ -8,7 +8,7 @@ use std::{
 };
 
 use intserv::{
-    Bytes, Endpoint, ErrorTerms, Flow, Flowspec, Handle, Protocol, Rate, Service, Tspec,
+    Bytes, Endpoint, ErrorTerms, FlowPattern, Flowspec, Handle, Protocol, Rate, Service, Tspec,
 };
 use proptest::{collection::vec, option, prelude::*, test_runner::RngSeed};
 use qos_core::*;
@@ -89,19 +89,17 @@ fn address(host: u8) -> IpAddr {
     Ipv4Addr::new(192, 0, 2, host).into()
 }
 
-fn flow(host: u8, port: u16) -> Flow {
-    Flow {
-        protocol: Protocol::UDP,
-        from: Endpoint::ANY,
-        to: Endpoint::new(Some(address(host)), port),
-    }
+fn flow(host: u8, port: u16) -> FlowPattern {
+    let to = Endpoint::new(Some(address(host)), port);
+    FlowPattern::new(Protocol::UDP, Endpoint::ANY, to)
 }
 
-fn request(flows: Vec<Flow>, flowspec: Flowspec) -> Request {
+fn request(flows: Vec<FlowPattern>, flowspec: Flowspec) -> Request {
     Request {
         interface: None,
         flows,
         demand: flowspec.into(),
+        on_behalf_of: None,
         name: String::new(),
     }
 }
@@ -158,7 +156,7 @@ fn any_step() -> impl Strategy<Value = Step> {
 #[derive(Debug, Clone, PartialEq)]
 struct Promise {
     interface: String,
-    flows: Vec<Flow>,
+    flows: Vec<FlowPattern>,
     flowspec: Flowspec,
     delay_bound: Duration,
 }
@@ -217,12 +215,14 @@ impl World {
     }
 
     fn route(&self, request: &Request) -> Option<String> {
-        self.routes.get(&request.flows[0].to.address?).cloned()
+        self.routes.get(&request.flows[0].to.address()?).cloned()
     }
 
     fn install(&mut self, placement: Placement) -> Result<Reservation, Error> {
         if self.installs_fail {
-            return self.core.complete(placement, Err("no".into()));
+            return self
+                .core
+                .complete(placement, Err(Error::Install("no".into())));
         }
         let place = (placement.interface.clone(), placement.session.slot);
         self.installed.insert(place, placement.session.clone());
@@ -367,9 +367,13 @@ impl World {
                 .sum();
             assert_eq!(ledger.memory_used().get(), pools);
             assert!(pools <= ledger.model().capacity().memory.get());
-            let mut flows: Vec<_> = sessions.iter().flat_map(|session| &session.flows).collect();
-            flows.sort();
-            assert!(flows.windows(2).all(|pair| pair[0] != pair[1]));
+            let mut claims: Vec<_> = sessions.iter().flat_map(|one| &one.selectors).collect();
+            claims.sort();
+            assert!(claims.windows(2).all(|pair| pair[0] != pair[1]));
+            // No user is promised a flow that root has.
+            for claim in claims.iter().filter(|one| one.sender != Sender::Anybody) {
+                assert!(!claims.contains(&&claim.flow.into()));
+            }
         }
     }
 
@@ -383,7 +387,8 @@ impl World {
         assert_eq!(in_force.len(), self.installed.len());
         for (one, promise) in in_force {
             let session = &self.installed[&(promise.interface.clone(), one.slot)];
-            assert_eq!(session.flows, promise.flows);
+            let flows: Vec<_> = session.selectors.iter().map(|one| one.flow).collect();
+            assert_eq!(flows, promise.flows);
             assert_eq!(session.grant.flowspec, one.request.demand.flowspec);
             assert_eq!(session.user, one.owner.user());
             let egress = one.request.interface.clone().or(self.route(&one.request));
@@ -434,7 +439,10 @@ proptest! {
             world.check_quotas();
             let kept = |one: &&Reservation| world.told.get(&one.handle) == Some(&promise(one));
             let of_clients = before.iter().filter(|one| one.owner != Owner::CONFIG && one.state == State::InForce);
-            let disturbed = of_clients.filter(|one| !kept(one)).count();
+            // And a user's flow gives way to root's.
+            let roots = || world.installed.values().filter(|one| one.user.is_none()).flat_map(|one| &one.selectors);
+            let gave_way = |one: &&Reservation| !one.owner.privileged && roots().any(|root| one.request.flows.contains(&root.flow));
+            let disturbed = of_clients.filter(|one| !kept(one) && !gave_way(one)).count();
             prop_assert!(disturbs_others || disturbed <= usize::from(touches_one));
         }
         for connection in 1..6 {

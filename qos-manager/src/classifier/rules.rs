@@ -13,6 +13,8 @@ mod fragments;
 mod origins;
 mod rule;
 
+use std::ops::RangeInclusive;
+
 pub use origins::STATIONS;
 use qos_netlink::nft::{Datatype, Element, Family, Header, Hook, Meta, Set, Test, Verdict};
 use rule::{Builder, rule};
@@ -35,13 +37,22 @@ const PATHS: &str = "paths";
 const IGMP: u8 = 2;
 const RSVP: u8 = 46;
 const ICMPV6: u8 = 58;
-/// The ICMPv6 types of MLD and neighbour discovery.
-const DISCOVERY: [std::ops::RangeInclusive<u8>; 2] = [130..=137, 143..=143];
+/// ICMPv6 types.
+const MLD: [RangeInclusive<u8>; 2] = [130..=132, 143..=143];
+const NEIGHBOUR_DISCOVERY: RangeInclusive<u8> = 133..=137;
+/// With another hop limit, these are ordinary traffic.
+const MEMBERSHIP_HOP_LIMIT: u8 = 1;
+const DISCOVERY_HOP_LIMIT: u8 = 255;
+/// Where the IP header has its hop limit.
+const V4_HOP_LIMIT: u32 = 8;
+const V6_HOP_LIMIT: u32 = 7;
 
 /// All that the rules depend on.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Layout {
     pub interface: String,
+    /// Whether the interface loses the priority, so that the tag has to go in the mark.
+    pub marks_tags: bool,
     /// In ascending order.
     pub maps: Vec<Map>,
     /// With only those veths whose namespace is named.
@@ -84,16 +95,25 @@ fn look_up(shape: &Shape) -> Builder {
 /// Control traffic has classes of its own, whatever a wide selector says.
 fn pass_control(version: Version) -> Vec<Rule> {
     let protocol = |number| rule().meta(Meta::Protocol).equals(&[number]);
+    let icmpv6 = |types: RangeInclusive<u8>, hop_limit| {
+        protocol(ICMPV6)
+            .bytes(Header::Network, V6_HOP_LIMIT, 1)
+            .equals(&[hop_limit])
+            .bytes(Header::Transport, 0, 1)
+            .compare(Test::AtLeast, &[*types.start()])
+            .bytes(Header::Transport, 0, 1)
+            .compare(Test::AtMost, &[*types.end()])
+    };
     let mut tests = vec![protocol(RSVP)];
     match version {
-        Version::V4 => tests.push(protocol(IGMP)),
-        Version::V6 => tests.extend(DISCOVERY.map(|types| {
-            protocol(ICMPV6)
-                .bytes(Header::Transport, 0, 1)
-                .compare(Test::AtLeast, &[*types.start()])
-                .bytes(Header::Transport, 0, 1)
-                .compare(Test::AtMost, &[*types.end()])
-        })),
+        Version::V4 => {
+            let hop_limit = protocol(IGMP).bytes(Header::Network, V4_HOP_LIMIT, 1);
+            tests.push(hop_limit.equals(&[MEMBERSHIP_HOP_LIMIT]));
+        }
+        Version::V6 => {
+            tests.extend(MLD.map(|types| icmpv6(types, MEMBERSHIP_HOP_LIMIT)));
+            tests.push(icmpv6(NEIGHBOUR_DISCOVERY, DISCOVERY_HOP_LIMIT));
+        }
     }
     let pass = |test: Builder| test.then(Verdict::Return);
     tests.into_iter().map(pass).collect()
@@ -130,6 +150,9 @@ impl Layout {
         self.add_postrouting(&mut ruleset);
         self.add_translated(&mut ruleset);
         self.add_egress(&mut ruleset);
+        if self.marks_tags {
+            self.add_marks(&mut ruleset);
+        }
         ruleset
     }
 
@@ -305,6 +328,17 @@ impl Layout {
         rules.extend(dispatch);
         rules.push(rule().move_priority_to(tags::TAGS).done());
         ruleset.add_chain(Family::Inet, "translated", Some(AFTER_NAT), rules);
+    }
+
+    /// Routing and the firewall are done with the mark by now.
+    fn add_marks(&self, ruleset: &mut Ruleset) {
+        let tagged = rule().if_priority(Test::Equal, tags::TAGS);
+        let copy = tagged.meta(Meta::Priority).store(Meta::Mark).done();
+        let hook = Hook::Egress {
+            priority: LATE + 1,
+            interface: self.interface.clone(),
+        };
+        ruleset.add_chain(Family::Netdev, "marks", Some(hook), vec![copy]);
     }
 
     fn add_egress(&self, ruleset: &mut Ruleset) {

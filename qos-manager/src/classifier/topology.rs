@@ -15,23 +15,67 @@ fn is_one_of(link: &Link, kinds: &[&str]) -> bool {
     link.kind.as_deref().is_some_and(|k| kinds.contains(&k))
 }
 
+/// These put a packet in another, which the interfaces below then see in its place.
+const TUNNELS: [&str; 19] = [
+    "wireguard",
+    "tun",
+    "ovpn",
+    "ovpn-dco",
+    "vxlan",
+    "geneve",
+    "bareudp",
+    "gre",
+    "gretap",
+    "ip6gre",
+    "ip6gretap",
+    "ipip",
+    "sit",
+    "ip6tnl",
+    "vti",
+    "vti6",
+    "xfrm",
+    "ppp",
+    "macsec",
+];
+
+/// Whether the interfaces below `link` never see the flows that it carries.
+pub fn is_tunnel(link: &Link) -> bool {
+    is_one_of(link, &TUNNELS)
+}
+
+/// Whether frames pass from one of its ports to another, and so past its own qdisc.
+pub fn is_bridge(link: &Link) -> bool {
+    is_one_of(link, &["bridge"])
+}
+
+/// Whether it spreads its traffic over its ports.
+pub fn is_bond(link: &Link) -> bool {
+    is_one_of(link, &AGGREGATES) && !is_bridge(link)
+}
+
+/// The interface that gets all that `link` sends, as it is.
+pub fn carrier<'a>(link: &Link, links: &'a [Link]) -> Option<&'a Link> {
+    let lower = link.lower.filter(|_| is_one_of(link, &TRANSPARENT))?;
+    links.iter().find(|link| link.index == lower)
+}
+
 /// This namespace's end of a pair whose other end is in another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Veth {
+pub(super) struct Veth {
     pub index: u32,
     pub namespace: u32,
     pub is_bridged: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Topology {
+pub(super) struct Topology {
     /// The interfaces that a packet can be routed to, and then leave by the managed one.
     pub paths: BTreeSet<u32>,
     pub veths: Vec<Veth>,
 }
 
 impl Topology {
-    pub fn new(managed: u32, links: &[Link]) -> Self {
+    pub(super) fn new(managed: u32, links: &[Link]) -> Self {
         let find = |index| links.iter().find(|link| link.index == index);
         let mut paths = BTreeSet::new();
         let mut found = vec![managed];
@@ -47,7 +91,7 @@ impl Topology {
             found.extend(children.chain(controller).map(|link| link.index));
         }
 
-        let bridges = links.iter().filter(|link| is_one_of(link, &["bridge"]));
+        let bridges = links.iter().filter(|link| is_bridge(link));
         let bridges: BTreeSet<u32> = bridges.map(|link| link.index).collect();
         let veth = |link: &Link| {
             // Behind anything but a bridge, such as Open vSwitch, we cannot tell one port from another.

@@ -6,7 +6,8 @@ use std::{
 };
 
 use intserv::{
-    Bytes, Delay, Demand, Endpoint, Flow, Options, Protocol, Rate, Service, Spec, SpecError,
+    Bytes, Delay, Demand, EndpointPattern, FlowPattern, Options, ProtocolPattern, Rate, Service,
+    Spec, SpecError,
 };
 use qos_core::{Ledger, Request, Session, Slot};
 use serde::{Deserialize, Serialize};
@@ -19,11 +20,11 @@ use super::InterfaceConfig;
 pub struct Standing {
     pub name: String,
     pub interface: Option<String>,
-    proto: Protocol,
+    proto: ProtocolPattern,
     #[serde(default)]
-    to: Endpoint,
+    to: EndpointPattern,
     #[serde(default)]
-    from: Endpoint,
+    from: EndpointPattern,
     service: Option<Service>,
     rate: Rate,
     burst: Option<Bytes>,
@@ -36,12 +37,8 @@ pub struct Standing {
 }
 
 impl Standing {
-    pub fn flow(&self) -> Flow {
-        Flow {
-            protocol: self.proto,
-            from: self.from,
-            to: self.to,
-        }
+    pub fn flow(&self) -> FlowPattern {
+        FlowPattern::new(self.proto, self.from, self.to)
     }
 
     pub fn request(&self) -> Result<Request, SpecError> {
@@ -64,6 +61,7 @@ impl Standing {
             interface: self.interface.clone(),
             flows: vec![self.flow()],
             demand,
+            on_behalf_of: None,
             name: self.name.clone(),
         })
     }
@@ -77,7 +75,7 @@ impl Standing {
             },
             (None, []) => Err("there is no [[interface]] for it".into()),
             (None, [only]) => Ok(Some(only)),
-            (None, _) if self.to.address.is_some() => Ok(None),
+            (None, _) if qos_core::route_key(&self.flow()).is_some() => Ok(None),
             (None, _) => Err("give it an interface, or an address in `to`".into()),
         }
     }
@@ -107,11 +105,12 @@ pub fn check_all(all: &[Standing], interfaces: &[InterfaceConfig]) -> Result<(),
                 return Err("another reservation has the same flow".into());
             }
             if let Some(ledger) = interface.and_then(|name| ledgers.get_mut(name)) {
-                let quoted = ledger.quote(slot, &request.demand, &request.flows, None);
+                let selectors = vec![standing.flow().into()];
+                let quoted = ledger.quote(slot, &request.demand, &selectors, None, None);
                 ledger.book(Session {
                     slot,
                     grant: quoted.map_err(|refusal| refusal.to_string())?,
-                    flows: request.flows,
+                    selectors,
                     user: None,
                 });
             }

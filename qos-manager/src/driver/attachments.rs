@@ -63,7 +63,7 @@ impl Driver {
         // One that is suspended gets its page set up when it resumes.
         if let Some(session) = reservation.session() {
             let interface = reservation.interface.clone();
-            if let Err(error) = self.set_session(handle, &interface, session) {
+            if let Err(error) = self.set_session(handle, &interface, &session) {
                 tracing::warn!(%handle, "cannot give the engine a page: {error:#}");
             }
         }

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use qos_core::{Error, LinkChange};
 use qos_netlink::Link;
 
-use super::claim::Claim;
+use super::{claim::Claim, enforcer::Enforcer};
 use crate::{
     config::InterfaceConfig,
     engine::{Engine, EngineKind, LinkModel},
@@ -23,7 +23,7 @@ struct Running {
     index: u32,
     kind: EngineKind,
     model: LinkModel,
-    engine: Box<dyn Engine>,
+    enforcer: Enforcer,
     _claim: Claim,
 }
 
@@ -51,7 +51,11 @@ impl Interface {
     }
 
     pub fn engine(&mut self) -> Option<&mut dyn Engine> {
-        Some(&mut *self.running.as_mut()?.engine)
+        Some(&mut *self.enforcer()?.engine)
+    }
+
+    pub fn enforcer(&mut self) -> Option<&mut Enforcer> {
+        Some(&mut self.running.as_mut()?.enforcer)
     }
 
     /// The settings that its engine runs with.
@@ -65,7 +69,7 @@ impl Interface {
 
     /// Does the engine's chores, and drops an engine that is no longer in place.
     pub fn handle_tick(&mut self) {
-        if let Some(Err(error)) = self.engine().map(Engine::handle_tick) {
+        if let Some(Err(error)) = self.enforcer().map(Enforcer::handle_tick) {
             tracing::warn!(
                 interface = self.config.name,
                 "{error:#}; setting it up again"
@@ -84,7 +88,7 @@ impl Interface {
             self.wait(Error::unknown_interface(&name, names).to_string());
             return Ok(());
         };
-        let change = match self.run_on(link) {
+        let change = match self.run_on(link, links) {
             Ok(change) => change,
             Err(error) => {
                 self.running = None;
@@ -106,12 +110,15 @@ impl Interface {
     }
 
     /// Starts or retunes the engine, and returns what that means for the core if the link is up.
-    fn run_on(&mut self, link: &Link) -> Result<Option<LinkChange>> {
+    fn run_on(&mut self, link: &Link, links: &[Link]) -> Result<Option<LinkChange>> {
         let kind = self.config.engine();
         let model = self.config.link_model(link.mtu, link.header_len());
         let was_in_service = self.trouble.is_none();
         self.running
             .take_if(|running| running.index != link.index || running.kind != kind);
+        if let Some(enforcer) = self.enforcer() {
+            enforcer.set_links(links);
+        }
         if was_in_service && self.link_model() == Some(&model) {
             return Ok(None);
         }
@@ -128,13 +135,13 @@ impl Interface {
                 index: link.index,
                 kind,
                 model,
-                engine,
+                enforcer: Enforcer::new(engine, link, links),
                 _claim: claim,
             });
             return Ok(Some(LinkChange::Started(admission)));
         };
         if running.model != model {
-            running.engine.retune(&model)?;
+            running.enforcer.engine.retune(&model)?;
             running.model = model;
         }
         Ok(Some(if was_in_service {

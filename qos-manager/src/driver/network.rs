@@ -1,12 +1,12 @@
 //! Following the config file and the kernel's links and routes, and telling the core.
 
-use std::{collections::HashMap, net::IpAddr};
+use std::{collections::HashMap, iter::successors, net::IpAddr};
 
 use anyhow::Result;
 use qos_core::{LinkChange, Quota};
 
 use super::{Driver, interface::Interface};
-use crate::config::Config;
+use crate::{classifier::topology::carrier, config::Config};
 
 impl Driver {
     /// Takes on `config`, and touches only what differs. An interface that cannot be set up is
@@ -68,12 +68,15 @@ impl Driver {
         self.carry_out();
     }
 
-    /// The name of the interface that `destination` is routed to.
+    /// The name of the interface that `destination` is routed to. For a VLAN or the like that is
+    /// not managed, it is that of a managed interface below it.
     pub(super) fn route(&mut self, destination: Option<IpAddr>) -> Option<String> {
         let index = self.netlink.route_to(destination?).ok()??.index;
         let name = |driver: &Self| {
-            let link = driver.links.iter().find(|link| link.index == index);
-            link.map(|link| link.name.clone())
+            let routed = driver.links.iter().find(|link| link.index == index)?;
+            let mut stack = successors(Some(routed), |link| carrier(link, &driver.links));
+            let managed = stack.find(|link| driver.interfaces.contains_key(&link.name));
+            Some(managed.unwrap_or(routed).name.clone())
         };
         name(self).or_else(|| {
             // The link is newer than the last change that was reported.

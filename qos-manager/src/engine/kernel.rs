@@ -24,6 +24,7 @@ use qos_proto::v1::{Counters, Queue};
 use tree::{BEST_EFFORT, HTB, LINK, ROOT};
 
 use super::{Engine, LinkModel, Report, Session, Slot};
+use crate::wireless;
 
 /// How many ticks a removed session's packets have to leave.
 const DRAIN_TICKS: u8 = 2;
@@ -118,6 +119,10 @@ impl Kernel {
                 link.name
             )
         })?;
+        if wireless::resets_priority(link) {
+            let followed = engine.filters.follow_marks(&mut engine.netlink);
+            followed.context("on Wi-Fi the kernel engine needs cls_fw: or use the user engine")?;
+        }
         Ok(engine)
     }
 
@@ -244,6 +249,10 @@ impl Engine for Kernel {
             }
         }
         self.stats(LINK).map(drop).context("its qdisc was removed")
+    }
+
+    fn is_in_qdisc(&self) -> bool {
+        true
     }
 
     fn counters(&mut self, slot: Slot) -> Option<Counters> {

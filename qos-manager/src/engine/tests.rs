@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use intserv::{
-    Bytes, Delay, Demand, Endpoint, Flow, Flowspec, Protocol, Rate, Service, Tspec, delay_bound,
+    Bytes, Delay, Demand, Endpoint, FlowPattern, Flowspec, Protocol, Rate, Service, Tspec,
+    delay_bound,
 };
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
-use qos_core::{Grant, Ledger, Refusal, Session, Slot};
+use qos_core::{Grant, Ledger, Refusal, Selector, Session, Slot};
 
 use crate::config::InterfaceConfig;
 
@@ -27,17 +28,15 @@ impl Link {
         }
     }
 
-    fn next_flows(&self) -> Vec<Flow> {
-        vec![Flow {
-            protocol: Protocol::UDP,
-            from: Endpoint::ANY,
-            to: Endpoint::new(None, self.count + 1),
-        }]
+    fn next_selectors(&self) -> Vec<Selector> {
+        let to = Endpoint::new(None, self.count + 1);
+        vec![FlowPattern::new(Protocol::UDP, Endpoint::ANY, to).into()]
     }
 
     fn quote(&mut self, demand: Demand) -> Result<Grant, Refusal> {
-        let flows = self.next_flows();
-        self.ledger.quote(Slot(self.count), &demand, &flows, None)
+        let selectors = self.next_selectors();
+        self.ledger
+            .quote(Slot(self.count), &demand, &selectors, None, None)
     }
 
     fn add(&mut self, demand: impl Into<Demand>) -> Result<Grant, Refusal> {
@@ -45,7 +44,7 @@ impl Link {
         self.ledger.book(Session {
             slot: Slot(self.count),
             grant: grant.clone(),
-            flows: self.next_flows(),
+            selectors: self.next_selectors(),
             user: None,
         });
         self.count += 1;

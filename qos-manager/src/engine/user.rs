@@ -287,11 +287,7 @@ impl Engine for User {
                 .is_some_and(|thread| !thread.is_finished()),
             "its TAPs were removed"
         );
-        ensure!(
-            self.hook.as_mut().is_some_and(Hook::is_attached),
-            "its filter was removed"
-        );
-        Ok(())
+        self.hook.as_mut().map_or(Ok(()), Hook::check)
     }
 
     fn counters(&mut self, slot: Slot) -> Option<Counters> {

@@ -92,7 +92,7 @@ impl Cover {
         let filtered = self
             .ticket
             .filter
-            .map(|flow| Ok(request.clone().flow(flow).reserve()?));
+            .map(|flow| Ok(request.clone().pattern(flow).reserve()?));
         let filtered = filtered
             .filter(|outcome| !outcome.as_ref().is_err_and(is_denied))
             .transpose()?;

@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::Result;
-use intserv::Flow;
+use intserv::FlowPattern;
 use qos_shape::{
     Shaping,
     attach::{Channel, Op},
@@ -28,7 +28,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn bind(shaping: Shaping, filter: Option<Flow>) -> Result<Self> {
+    pub fn bind(shaping: Shaping, filter: Option<FlowPattern>) -> Result<Self> {
         let name = format!("qos-run/{:016x}", rand::random::<u64>());
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
         let (socket, uid) = (

@@ -1,6 +1,6 @@
 //! The status as JSON. Fields may be added, but none is renamed or removed.
 
-use intserv::{Flowspec, Protocol, Service, Tspec};
+use intserv::{FlowPattern, Flowspec, Protocol, Service, Tspec};
 use qos_proto::v1;
 use serde_json::{Value, json};
 
@@ -68,8 +68,15 @@ fn terms(terms: Option<v1::ErrorTerms>) -> Option<Value> {
     terms.map(|terms| json!({"c_bytes": terms.c_bytes, "d_us": terms.d_us}))
 }
 
+fn flow(message: &v1::Flow) -> Value {
+    let pattern = FlowPattern::try_from(message.clone());
+    pattern.map_or(
+        Value::Null,
+        |flow| json!({"proto": flow.protocol, "from": flow.from, "to": flow.to}),
+    )
+}
+
 fn reservation(one: &v1::Reservation) -> Value {
-    let flow = |flow: &v1::Flow| json!({"proto": Protocol(flow.protocol as u8), "from": endpoint(flow.source.as_ref()), "to": endpoint(flow.destination.as_ref())});
     let own = json!({
         "handle": one.handle,
         "interface": one.interface,

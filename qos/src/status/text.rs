@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use intserv::{Bytes, Endpoint, Flow, Flowspec, Protocol, Rate, duration};
+use intserv::{Bytes, Endpoint, FlowPattern, Flowspec, Protocol, Rate, duration};
 use qos_proto::v1;
 
 use super::Status;
@@ -130,7 +130,7 @@ pub fn subject(one: &v1::Reservation) -> String {
     let first = one
         .flows
         .first()
-        .and_then(|flow| Flow::try_from(flow.clone()).ok());
+        .and_then(|flow| FlowPattern::try_from(flow.clone()).ok());
     let mut text = first.map_or("its sockets".into(), |flow| flow.to_string());
     text.extend((one.flows.len() > 1).then(|| format!(" and {} more", one.flows.len() - 1)));
     text.extend((!one.name.is_empty()).then(|| format!(" ({})", one.name)));

@@ -60,6 +60,9 @@ class Sink:
                 self._count += 1
         return self._count
 
+    def close(self) -> None:
+        self._socket.close()
+
     def wait_for(self, packets: int) -> None:
         with suppress(AssertionError):
             wait_for("the stream", lambda: self.count() >= packets)

@@ -8,10 +8,10 @@ use std::{
     net::IpAddr,
 };
 
-use intserv::{Flow, Handle};
+use intserv::{FlowPattern, Handle};
 
 use super::{Action, Link, Manager, Origin, Reason};
-use crate::{Ledger, Model, Owner, Quota, Refusal, Request, Reservation, State};
+use crate::{Ledger, Model, Owner, Quota, Refusal, Request, Reservation, Selector, Session, State};
 
 /// What has become of a managed interface.
 pub enum LinkChange {
@@ -99,7 +99,7 @@ impl Manager {
     }
 
     /// Takes from a reservation the flows whose source port has gone to another user.
-    pub fn handle_lost_ports(&mut self, handle: Handle, lost: &[Flow]) {
+    pub fn handle_lost_ports(&mut self, handle: Handle, lost: &[FlowPattern]) {
         let Some(reservation) = self.reservations.get_mut(&handle) else {
             return;
         };
@@ -155,6 +155,26 @@ impl Manager {
         Ok(())
     }
 
+    /// Has the ordinary users' reservations reviewed that `winner` leaves no packet of some flow.
+    pub(super) fn review_overruled(&mut self, interface: &str, winner: &Session) {
+        if winner.user.is_some() || winner.selectors.is_empty() {
+            return;
+        }
+        let handles = self.by_user.all().chain(self.by_proxy.all());
+        let ordinary = handles.filter_map(|handle| self.reservations.get(&handle));
+        let losers = ordinary.filter(|one| {
+            one.state == State::InForce
+                && one.interface == interface
+                && overrules(&winner.selectors, &one.selectors())
+        });
+        let losers: Vec<_> = losers
+            .map(|one| (one.handle, one.request.clone()))
+            .collect();
+        for (handle, request) in losers {
+            self.replace_request(handle, request, Reason::Readmitted);
+        }
+    }
+
     fn replace_request(&mut self, handle: Handle, request: Request, reason: Reason) {
         if let Some(reservation) = self.reservations.get_mut(&handle) {
             reservation.request = request;
@@ -180,6 +200,10 @@ impl Manager {
         if self.is_in_place(reservation) {
             return;
         }
+        if self.awaits_overruler(reservation) {
+            self.reviews.push_back(review);
+            return;
+        }
         let mut reservation = reservation.clone();
         let was_stale = std::mem::take(&mut reservation.is_stale);
         let reason = match review.reason {
@@ -193,6 +217,18 @@ impl Manager {
         }
     }
 
+    /// Whether a privileged reservation that could take a flow from this one is yet to be reviewed.
+    /// If this one went first, its owner would be given a promise only to lose it.
+    fn awaits_overruler(&self, reservation: &Reservation) -> bool {
+        if reservation.user().is_none() {
+            return false;
+        }
+        let selectors = reservation.selectors();
+        let waiting = self.reviews.iter();
+        let mut waiting = waiting.filter_map(|review| self.reservations.get(&review.handle));
+        waiting.any(|one| one.user().is_none() && overrules(&one.selectors(), &selectors))
+    }
+
     fn is_in_place(&self, reservation: &Reservation) -> bool {
         let ledger = self.ledger(&reservation.interface);
         reservation.state == State::InForce
@@ -200,4 +236,10 @@ impl Manager {
             && ledger.is_some_and(|ledger| ledger.is_booked(reservation.slot))
             && self.locate(reservation).as_ref() == Ok(&reservation.interface)
     }
+}
+
+/// Whether `privileged` selectors leave one of an ordinary user's nothing to match.
+fn overrules(privileged: &[Selector], ordinary: &[Selector]) -> bool {
+    let is_covered = |loser| privileged.iter().any(|winner| winner.contains(loser));
+    ordinary.iter().any(is_covered)
 }

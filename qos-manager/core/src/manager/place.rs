@@ -10,7 +10,7 @@ impl Manager {
     pub fn complete(
         &mut self,
         placement: Placement,
-        installed: Result<(), String>,
+        installed: Result<(), Error>,
     ) -> Result<Reservation, Error> {
         let Placement {
             interface,
@@ -18,8 +18,7 @@ impl Manager {
             mut reservation,
             origin,
         } = placement;
-        if let Err(cause) = installed {
-            let error = Error::Install(cause);
+        if let Err(error) = installed {
             if matches!(origin, Origin::Review(_)) {
                 self.suspend(reservation, error.clone());
             }
@@ -33,6 +32,7 @@ impl Manager {
         let old_grant = reservation.grant.replace(session.grant.clone());
         let grant_differs = old_grant.is_none_or(|old| old.differs_from(&session.grant));
         let old_state = std::mem::replace(&mut reservation.state, State::InForce);
+        self.review_overruled(&interface, &session);
         if let Ok(ledger) = self.ledger_mut(&interface) {
             ledger.book(session);
         }
@@ -67,8 +67,10 @@ impl Manager {
         let interface = self.locate(&reservation)?;
         let quota = self.quota_left(&reservation);
         let ledger = self.ledger_mut(&interface)?;
-        let request = &reservation.request;
-        let grant = ledger.quote(reservation.slot, &request.demand, &request.flows, quota?)?;
+        let demand = &reservation.request.demand;
+        let selectors = reservation.selectors();
+        let user = reservation.user();
+        let grant = ledger.quote(reservation.slot, demand, &selectors, user, quota?)?;
         Ok(Placement {
             interface,
             session: reservation.session_with(grant),
@@ -82,8 +84,17 @@ impl Manager {
         if let Some(name) = &reservation.request.interface {
             return Ok(name.clone());
         }
-        if let Some(destination) = reservation.request.destination() {
-            return reservation.route.clone().ok_or(Error::NoRoute(destination));
+        if let Some(route) = reservation
+            .request
+            .destination()
+            .and(reservation.route.as_ref())
+        {
+            return Ok(route.clone());
+        }
+        // A prefix may have routes to its parts, and none to the whole.
+        let first = reservation.request.flows.first();
+        if let Some(destination) = first.and_then(|flow| flow.to.address()) {
+            return Err(Error::NoRoute(destination));
         }
         let mut names: Vec<String> = self.links.keys().cloned().collect();
         if names.len() > 1 {

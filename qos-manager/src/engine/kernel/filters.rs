@@ -104,6 +104,16 @@ impl Filters {
         add_rules(netlink, &self.list(None), &control::arp_rules())
     }
 
+    /// Takes the mark of a packet that no other filter has matched for its tag.
+    pub fn follow_marks(&self, netlink: &mut Netlink) -> qos_netlink::Result<()> {
+        netlink.add_mark_filter(&FilterList {
+            index: self.index,
+            parent: HTB,
+            priority: u16::MAX,
+            protocol: libc::ETH_P_ALL as u16,
+        })
+    }
+
     /// Makes `flows` the flows of `class`. A failure leaves them as they were.
     pub fn set(&mut self, netlink: &mut Netlink, class: TcHandle, flows: &[Flow]) -> Result<()> {
         let mut all = self.flows.remove(&class.minor).unwrap_or_default();

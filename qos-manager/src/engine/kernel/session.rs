@@ -68,9 +68,8 @@ pub fn queue(model: &LinkModel, session: &Session, class: &Class) -> Qdisc {
 /// A local sender is held back by its socket, and may have the whole pool. Forwarded TCP would
 /// fill that, so it gets what conformant traffic can need, and loses what is above.
 fn limit(model: &LinkModel, session: &Session, class: &Class) -> Bytes {
-    let is_local = session.page.is_some() || session.user.is_some();
-    let has_tcp_flow = session.grant.load().may_be_tcp && !session.flows.is_empty();
-    if is_local || !has_tcp_flow {
+    let is_local = session.page.is_some() || !session.may_be_forwarded;
+    if is_local || !session.grant.load().may_be_tcp {
         let stalled = stalled_backlog(&session.grant.flowspec.tspec());
         return session.grant.pool.max(stalled);
     }

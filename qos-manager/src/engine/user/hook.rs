@@ -1,19 +1,24 @@
-//! Our filter on the interface's egress hook.
+//! Our program on the interface's egress hook.
+//!
+//! Filters there run in order, and the first verdict ends the list. So ours goes ahead of all
+//! others, which then see each packet when the engine sends it.
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use qos_daemon::TAG_MAJOR;
 use qos_netlink::{
     Link, Netlink,
     tc::{FilterList, Qdisc, TcHandle, handle},
 };
 
+use crate::{FILTER_NAME, bpf::tcx};
+
 const CLSACT: TcHandle = handle(0xffff, 0);
 const INGRESS: TcHandle = handle(0xffff, TcHandle::MIN_INGRESS);
 const EGRESS: TcHandle = handle(0xffff, TcHandle::MIN_EGRESS);
 
-/// Its priority is low, so that others' filters see a packet first. It also tells whose the
+/// The priority of a filter that is alone. It leaves the usual ones free, and tells whose the
 /// clsact qdisc is, even to the manager that comes after one that was killed.
 const ON_OUR_QDISC: u16 = TAG_MAJOR;
 const ON_THEIR_QDISC: u16 = TAG_MAJOR + 1;
@@ -21,6 +26,16 @@ const ON_THEIR_QDISC: u16 = TAG_MAJOR + 1;
 pub struct Hook {
     netlink: Netlink,
     index: u32,
+    place: Place,
+}
+
+enum Place {
+    Filter,
+    /// A tcx program, which runs before all filters, for as long as its link is open.
+    Tcx {
+        id: u32,
+        _link: OwnedFd,
+    },
 }
 
 fn list(index: u32, priority: u16) -> FilterList {
@@ -34,54 +49,91 @@ fn list(index: u32, priority: u16) -> FilterList {
 
 /// Removes our filter, and our qdisc unless somebody has come to use it.
 pub fn clear(netlink: &mut Netlink, index: u32) {
-    let _ = netlink.delete_filters(&list(index, ON_THEIR_QDISC));
-    if netlink.delete_filters(&list(index, ON_OUR_QDISC)).is_ok()
-        && [INGRESS, EGRESS]
-            .into_iter()
-            .all(|hook| netlink.has_filters(index, hook, |_| true) == Ok(false))
-    {
-        let _ = netlink.delete_qdisc(index, TcHandle::CLSACT, CLSACT);
+    let filters = netlink.filters(index, EGRESS).unwrap_or_default();
+    for ours in filters.iter().filter(|one| one.is_named(FILTER_NAME)) {
+        let _ = netlink.delete_filters(&list(index, ours.priority));
+        let is_unused = |hook| netlink.filters(index, hook).is_ok_and(|all| all.is_empty());
+        if ours.priority == ON_OUR_QDISC && [INGRESS, EGRESS].into_iter().all(is_unused) {
+            let _ = netlink.delete_qdisc(index, TcHandle::CLSACT, CLSACT);
+        }
     }
 }
 
 impl Hook {
     pub fn attach(link: &Link, program: BorrowedFd) -> Result<Self> {
-        let (mut netlink, Link { index, name, .. }) = (Netlink::open()?, link);
-        let theirs = netlink
-            .qdiscs(*index)?
-            .into_iter()
-            .find(|qdisc| qdisc.parent == TcHandle::CLSACT);
+        let mut netlink = Netlink::open()?;
+        let index = link.index;
+        let mut qdiscs = netlink.qdiscs(index)?.into_iter();
+        let theirs = qdiscs.find(|qdisc| qdisc.parent == TcHandle::CLSACT);
         ensure!(
             theirs.as_ref().is_none_or(|qdisc| qdisc.kind == "clsact"),
-            "{name} has somebody else's ingress qdisc, where the user engine needs a clsact: move its \
-             filters to a clsact qdisc, or use the kernel engine"
+            "{} has somebody else's ingress qdisc, where the user engine needs a clsact: move its \
+             filters to a clsact qdisc, or use the kernel engine",
+            link.name
         );
-        if theirs.is_none() {
-            netlink
-                .add_qdisc(*index, TcHandle::CLSACT, CLSACT, &Qdisc::Clsact)
-                .context("the kernel needs sch_ingress")?;
-        }
-        let priority = if theirs.is_none() {
-            ON_OUR_QDISC
+        let first_filter = netlink.filters(index, EGRESS)?.first().map(|f| f.priority);
+        let is_shared = first_filter.is_some() || tcx::first_at_egress(index).is_some();
+        let place = if is_shared && let Ok(link) = tcx::attach_first_at_egress(program, index) {
+            let id = tcx::first_at_egress(index).context("its tcx program was removed")?;
+            Place::Tcx { id, _link: link }
+        } else if theirs.is_some() {
+            add_before(&mut netlink, link, program, first_filter)?;
+            Place::Filter
         } else {
-            ON_THEIR_QDISC
+            add_with_qdisc(&mut netlink, index, program)?;
+            Place::Filter
         };
-        if let Err(error) = netlink.add_bpf(&list(*index, priority), program, "qos-manager") {
-            let _ = theirs
-                .is_none()
-                .then(|| netlink.delete_qdisc(*index, TcHandle::CLSACT, CLSACT));
-            return Err(error).context("the kernel needs cls_bpf");
-        }
         Ok(Self {
             netlink,
-            index: *index,
+            index,
+            place,
         })
     }
 
-    pub fn is_attached(&mut self) -> bool {
-        let ours = |priority| [ON_OUR_QDISC, ON_THEIR_QDISC].contains(&priority);
-        self.netlink.has_filters(self.index, EGRESS, ours) == Ok(true)
+    /// Fails unless our program is the first to see each packet.
+    pub fn check(&mut self) -> Result<()> {
+        let first_program = tcx::first_at_egress(self.index);
+        let is_first = match self.place {
+            Place::Tcx { id, .. } => first_program == Some(id),
+            Place::Filter => {
+                let filters = self.netlink.filters(self.index, EGRESS)?;
+                let position = filters.iter().position(|one| one.is_named(FILTER_NAME));
+                position.context("its filter was removed")? == 0 && first_program.is_none()
+            }
+        };
+        ensure!(is_first, "somebody's egress filter is ahead of ours");
+        Ok(())
     }
+}
+
+/// On somebody else's qdisc, whose `first` filter, if it has any, has this priority.
+fn add_before(
+    netlink: &mut Netlink,
+    link: &Link,
+    program: BorrowedFd,
+    first: Option<u16>,
+) -> Result<()> {
+    let priority = match first {
+        None => ON_THEIR_QDISC,
+        Some(first @ 2..) => (first - 1).min(ON_OUR_QDISC - 1),
+        Some(_) => bail!(
+            "somebody else's egress filter has pref 1 on {}, and could keep packets from the user \
+             engine: give it pref 2 or more, or use the kernel engine",
+            link.name
+        ),
+    };
+    let added = netlink.add_bpf(&list(link.index, priority), program, FILTER_NAME);
+    added.context("the kernel needs cls_bpf")
+}
+
+fn add_with_qdisc(netlink: &mut Netlink, index: u32, program: BorrowedFd) -> Result<()> {
+    let qdisc = netlink.add_qdisc(index, TcHandle::CLSACT, CLSACT, &Qdisc::Clsact);
+    qdisc.context("the kernel needs sch_ingress")?;
+    let added = netlink.add_bpf(&list(index, ON_OUR_QDISC), program, FILTER_NAME);
+    if added.is_err() {
+        let _ = netlink.delete_qdisc(index, TcHandle::CLSACT, CLSACT);
+    }
+    added.context("the kernel needs cls_bpf")
 }
 
 impl Drop for Hook {

@@ -29,6 +29,7 @@ impl Cover {
         let whole = self
             .ticket
             .filter
+            .and_then(|pattern| pattern.exact())
             .filter(|flow| flow.to.address.is_some() && flow.to.port.is_some());
         let named = whole.map(|flow| {
             Ok((

@@ -55,7 +55,7 @@ fn attack(mbit: u64, senders: &[Sender]) -> Vec<Outcome> {
         outcomes.push(None);
     }
     for (sender, slot) in senders.iter().zip(Slot::ALL.map(Slot)) {
-        let Ok(grant) = ledger.quote(slot, &sender.demand, &[], None) else {
+        let Ok(grant) = ledger.quote(slot, &sender.demand, &[], None, None) else {
             continue;
         };
         let pool = Pool::new(grant.buffers as usize, 0);
@@ -86,7 +86,7 @@ fn attack(mbit: u64, senders: &[Sender]) -> Vec<Outcome> {
         ledger.book(Session {
             slot,
             grant,
-            flows: Vec::new(),
+            selectors: Vec::new(),
             user: None,
         });
     }

@@ -1,6 +1,6 @@
 //! Which packets a reservation catches.
 
-use intserv::FlowPattern;
+use intserv::{Flow, FlowPattern};
 
 /// Who sends a packet. Of two selectors that match it, the later kind of sender wins.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -12,8 +12,8 @@ pub enum Sender {
     /// Another network namespace: what enters from it by a veth, be that routed or a bridge's
     /// port. Veths that come later are followed.
     ///
-    /// The number is its `Netlink::namespace_id`. The kernel gives that out again when the
-    /// namespace has ended, so hold the namespace open, or drop the selector when it ends.
+    /// The number is the id that this namespace knows it by. The kernel gives that out again when
+    /// the namespace has ended, so hold the namespace open, or drop the selector when it ends.
     Namespace(u32),
     /// The sockets of this network namespace that belong to a cgroup v2 or to its descendants.
     /// A deeper cgroup wins. A socket stays in the cgroup that its process was in when it was
@@ -37,6 +37,36 @@ pub struct Selector {
     pub sender: Sender,
     /// [`FlowPattern::ANY`] for all that the sender sends.
     pub flow: FlowPattern,
+}
+
+impl Selector {
+    /// What it means for a reservation of `user`'s, if that is an ordinary user: anybody is then
+    /// that user's own sockets.
+    pub fn confined_to(self, user: Option<u32>) -> Self {
+        match (self.sender, user) {
+            (Sender::Anybody, Some(uid)) => Self {
+                sender: Sender::User(uid),
+                ..self
+            },
+            _ => self,
+        }
+    }
+
+    /// Whether it is sure to match every packet that another reservation's selector does.
+    pub(crate) fn contains(&self, other: &Self) -> bool {
+        let is_same_sender = self.sender == other.sender && self.sender != Sender::Tagged;
+        (self.sender == Sender::Anybody || is_same_sender) && self.flow.contains(&other.flow)
+    }
+
+    /// The flow that says all that this does, if a plain one can.
+    pub fn plain_flow(&self) -> Option<Flow> {
+        self.flow.exact().filter(|_| self.sender == Sender::Anybody)
+    }
+
+    /// Whether it may match packets that have no socket on this host.
+    pub fn may_be_forwarded(&self) -> bool {
+        matches!(self.sender, Sender::Anybody | Sender::Namespace(_))
+    }
 }
 
 impl From<FlowPattern> for Selector {

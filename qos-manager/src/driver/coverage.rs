@@ -1,0 +1,171 @@
+//! Refusing a session whose packets, as far as links and routes tell, would pass it by.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use intserv::{FlowPattern, Protocol};
+use qos_core::{Refusal, Selector, Sender, route_key};
+use qos_netlink::{Link, Netlink};
+
+use crate::classifier::topology::{is_bond, is_bridge, is_tunnel};
+
+/// IGMP and RSVP.
+const CONTROL_PROTOCOLS: [Protocol; 2] = [Protocol(2), Protocol(46)];
+
+/// How a session's packets would get past its interface.
+#[derive(Debug, thiserror::Error)]
+enum Escape {
+    #[error(
+        "the flow leaves by the tunnel {tunnel}, and {managed} sees only the tunnel's own packets: \
+         start qos-manager with `--interface {tunnel} --bandwidth RATE` and reserve there, or name \
+         the tunnel's outer flow"
+    )]
+    Tunnel { tunnel: String, managed: String },
+    #[error(
+        "the default route leads into the tunnel {0}, which is not managed: start qos-manager with \
+         `--interface {0} --bandwidth RATE`; or, if this flow goes another way, give its \
+         destination or its interface"
+    )]
+    DefaultTunnel(String),
+    #[error(
+        "protocol {0} is control traffic, which has a class of its own and needs no reservation"
+    )]
+    Control(Protocol),
+    #[error(
+        "{managed} is one of several ports of the bond {bond}, and packets may take any: start \
+         qos-manager with `--interface {bond} --bandwidth RATE` and reserve there"
+    )]
+    Bond { bond: String, managed: String },
+    #[error(
+        "this traffic crosses the bridge {bridge} from port to port, past the bridge's own queues: \
+         manage the port that it leaves by ({ports}), and name that with --interface"
+    )]
+    Bridged { bridge: String, ports: String },
+    #[error(
+        "the flow leaves by the bridge {bridge}, which is not managed: if it then takes the port \
+         {port}, say so with `--interface {port}`"
+    )]
+    WhichPort { bridge: String, port: String },
+}
+
+impl From<Escape> for Refusal {
+    fn from(escape: Escape) -> Self {
+        Self::Uncovered(escape.to_string())
+    }
+}
+
+fn ports<'a>(of: &Link, links: &'a [Link]) -> impl Iterator<Item = &'a Link> + use<'a> {
+    let controller = Some(of.index);
+    links.iter().filter(move |one| one.controller == controller)
+}
+
+/// Fails if packets of `selectors` are known not to leave by `managed`, one of `links`.
+pub fn check(
+    netlink: &mut Netlink,
+    links: &[Link],
+    managed: &Link,
+    selectors: &[Selector],
+) -> Result<(), Refusal> {
+    let is_its_bond = |link: &&Link| Some(link.index) == managed.controller && is_bond(link);
+    if let Some(bond) = links.iter().find(is_its_bond)
+        && ports(bond, links).count() > 1
+    {
+        let bond = bond.name.clone();
+        let managed = managed.name.clone();
+        return Err(Escape::Bond { bond, managed }.into());
+    }
+    for selector in selectors {
+        let protocol = selector.flow.protocol.single();
+        if let Some(control) = protocol.filter(|one| CONTROL_PROTOCOLS.contains(one)) {
+            return Err(Escape::Control(control).into());
+        }
+        if let Some(tunnel) = tunnel_of(netlink, links, &selector.flow)
+            && tunnel.index != managed.index
+        {
+            let tunnel = tunnel.name.clone();
+            let managed = managed.name.clone();
+            return Err(Escape::Tunnel { tunnel, managed }.into());
+        }
+        if is_bridge(managed) && is_bridged(netlink, links, managed, selector) {
+            const SHOWN: usize = 8;
+            let names = ports(managed, links).map(|port| port.name.as_str());
+            let ports = names.take(SHOWN).collect::<Vec<_>>().join(", ");
+            let bridge = managed.name.clone();
+            return Err(Escape::Bridged { bridge, ports }.into());
+        }
+    }
+    Ok(())
+}
+
+/// For flows that name neither an interface nor a destination: fails if most destinations are
+/// behind a tunnel that is not managed.
+pub fn check_default_route(
+    netlink: &mut Netlink,
+    links: &[Link],
+    flows: &[FlowPattern],
+    is_managed: impl Fn(&Link) -> bool,
+) -> Result<(), Refusal> {
+    // Set aside for documentation, so that only a default route is likely to lead there.
+    const V4: IpAddr = IpAddr::V4(Ipv4Addr::new(203, 0, 113, 255));
+    const V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 1));
+    for anywhere in [V4, V6] {
+        let may_go = |flow: &FlowPattern| flow.is_ipv4() != Some(anywhere.is_ipv6());
+        if flows.iter().any(may_go)
+            && let Some(tunnel) = tunnel_toward(netlink, links, anywhere)
+            && !is_managed(tunnel)
+        {
+            return Err(Escape::DefaultTunnel(tunnel.name.clone()).into());
+        }
+    }
+    Ok(())
+}
+
+/// A better refusal for a flow that is routed to `unmanaged`, if that is a bridge with a port
+/// that `is_managed`. Only the operator knows which port leads to the destination.
+pub fn suggest_port(
+    links: &[Link],
+    unmanaged: &str,
+    is_managed: impl Fn(&Link) -> bool,
+) -> Option<Refusal> {
+    let mut bridges = links.iter().filter(|link| is_bridge(link));
+    let bridge = bridges.find(|link| link.name == unmanaged)?;
+    let port = ports(bridge, links).find(|port| is_managed(port))?;
+    let escape = Escape::WhichPort {
+        bridge: bridge.name.clone(),
+        port: port.name.clone(),
+    };
+    Some(escape.into())
+}
+
+fn tunnel_toward<'a>(netlink: &mut Netlink, links: &'a [Link], to: IpAddr) -> Option<&'a Link> {
+    // Most hosts have none, and are spared the look-up.
+    links.iter().find(|link| is_tunnel(link))?;
+    let index = netlink.route_to(to).ok()??.index;
+    let link = links.iter().find(|link| link.index == index);
+    link.filter(|link| is_tunnel(link))
+}
+
+fn tunnel_of<'a>(netlink: &mut Netlink, links: &'a [Link], flow: &FlowPattern) -> Option<&'a Link> {
+    let destination = route_key(flow)?;
+    let link = tunnel_toward(netlink, links, destination)?;
+    // Rules may route a source another way, as they do the outer flow of a tunnel that takes all.
+    let may_be_outer = flow.exact().is_some_and(|flow| {
+        flow.protocol == Protocol::UDP && flow.to.address.is_some() && flow.to.port.is_some()
+    });
+    let may_differ = may_be_outer || flow.from.prefix().is_some();
+    let has_other_route = may_differ && netlink.has_routing_rules(destination).unwrap_or(true);
+    (!has_other_route).then_some(link)
+}
+
+fn is_bridged(netlink: &mut Netlink, links: &[Link], bridge: &Link, selector: &Selector) -> bool {
+    if let Sender::Namespace(id) = selector.sender {
+        return ports(bridge, links).any(|port| port.peer_namespace == Some(id));
+    }
+    // Our own address on an end's network, if that end is another host on the bridge.
+    let mut network = |address| {
+        let route = netlink.route_to(address?).ok()??;
+        let is_on_link = route.index == bridge.index && route.gateway.is_none();
+        route.source.filter(|_| is_on_link)
+    };
+    let from = network(selector.flow.from.prefix().map(|prefix| prefix.broadcast()));
+    from.is_some() && from == network(route_key(&selector.flow))
+}
