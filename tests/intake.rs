@@ -104,7 +104,7 @@ fn sessions_that_could_fill_a_ring_cost_another_nothing() {
     let floods = 9001..9006;
     let _small = bed.sender.reserve("--proto udp --to :9000 --rate 1M");
     let spec = "--rate 1M --burst 900000 --min-packet 100 --max-packet 100";
-    let _large: Vec<_> = (floods.clone())
+    let large: Vec<_> = (floods.clone())
         .map(|port| {
             bed.sender
                 .reserve(&format!("--proto udp --to :{port} {spec}"))
@@ -131,6 +131,11 @@ fn sessions_that_could_fill_a_ring_cost_another_nothing() {
         bed.sender.reservations()[0]["counters"]["dropped_packets"],
         0
     );
+    drop(large);
+    wait_until("the TAPs that they needed to go", || {
+        bed.sender.shell("ip -br link").matches("qos").count() == 2
+    });
+    assert_eq!(short_stream(&bed, 9000).lost(), 0);
 }
 
 #[test]

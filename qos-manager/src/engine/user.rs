@@ -153,7 +153,13 @@ impl User {
     /// The packets that a full ring has cost, which the kernel counts on the TAP.
     fn ring_drops(&self) -> u64 {
         let drops = |tap: &Tap| Some(Netlink::open().ok()?.link(&tap.name).ok()??.send_drops);
-        self.path.inlet.taps().filter_map(drops).sum()
+        self.path
+            .inlet
+            .taps()
+            .iter()
+            .map(Arc::as_ref)
+            .filter_map(drops)
+            .sum()
     }
 }
 
@@ -280,6 +286,7 @@ impl Engine for User {
     }
 
     fn handle_tick(&mut self) -> Result<()> {
+        self.path.inlet.shrink();
         self.resolve_trust()?;
         ensure!(
             self.thread

@@ -1,6 +1,9 @@
 //! The way in for packets: the intake, and the TAPs that it sends them to.
 
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{
+    Arc, Mutex, MutexGuard, PoisonError,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
 use anyhow::{Context, Result};
 use qos_netlink::Link;
@@ -8,7 +11,7 @@ use qos_sched::Control;
 
 use super::{
     intake::{self, Intake},
-    places::{MAX_RINGS, Places, RING_SIZE},
+    places::{Places, RING_SIZE},
     ports::Tap,
 };
 use crate::engine::{Slot, control_slot};
@@ -21,10 +24,19 @@ const UNSURE_PLACES: u32 = 4096;
 pub struct Inlet {
     link: Link,
     pub intake: Intake,
-    pub best_effort: Tap,
-    /// For reserved and control packets. They are made in order, as they are needed, and stay.
-    rings: Box<[OnceLock<Tap>]>,
+    pub best_effort: Arc<Tap>,
+    /// The TAPs for reserved and control packets, by their ring's number. The engine's thread
+    /// takes this lock, so it is never held for long.
+    rings: Mutex<Vec<Arc<Tap>>>,
+    /// How often `rings` has changed.
+    changes: AtomicUsize,
     places: Mutex<Places>,
+    /// The TAP of the ring after the last, while the thread reads what was left in it.
+    retired: Mutex<Option<Arc<Tap>>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Inlet {
@@ -36,8 +48,10 @@ impl Inlet {
         let inlet = Self {
             link: link.clone(),
             intake,
-            best_effort,
-            rings: (0..MAX_RINGS).map(|_| OnceLock::new()).collect(),
+            best_effort: best_effort.into(),
+            rings: Mutex::default(),
+            changes: AtomicUsize::default(),
+            retired: Mutex::default(),
             places: Mutex::default(),
         };
         inlet.book(intake::UNSURE, UNSURE_PLACES)?;
@@ -48,25 +62,15 @@ impl Inlet {
         Ok(inlet)
     }
 
-    fn places(&self) -> MutexGuard<'_, Places> {
-        self.places.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Gives a slot this many places in some ring. A failure leaves it those that it had.
-    pub fn book(&self, slot: Slot, count: u32) -> Result<()> {
-        let mut places = self.places();
-        let booking = (places.find(slot, count)).context(
+    pub fn book(&self, slot: Slot, wanted: u32) -> Result<()> {
+        let mut places = lock(&self.places);
+        let booking = (places.find(slot, wanted)).context(
             "the user engine's rings are full: ask for a smaller burst or larger packets",
         )?;
-        let ring = &self.rings[booking.ring];
-        if ring.get().is_none() {
-            let role = match booking.ring {
-                0 => "r".into(),
-                number => format!("r{number}"),
-            };
-            let tap = Tap::open(&self.link, &role, RING_SIZE, false)?;
-            self.intake.set_ring(booking.ring, tap.index);
-            ring.get_or_init(|| tap);
+        let count = lock(&self.rings).len();
+        if booking.ring == count {
+            self.add_ring(count)?;
         }
         places.book(slot, booking);
         self.intake.set_booking(slot, booking);
@@ -75,16 +79,48 @@ impl Inlet {
 
     pub fn release(&self, slot: Slot) {
         self.intake.clear_booking(slot);
-        self.places().release(slot);
+        lock(&self.places).release(slot);
     }
 
-    /// The TAPs for reserved and control packets, by their ring's number.
-    pub fn rings(&self) -> impl Iterator<Item = &Tap> {
-        self.rings.iter().map_while(OnceLock::get)
+    fn add_ring(&self, ring: usize) -> Result<()> {
+        let role = match ring {
+            0 => "r".into(),
+            number => format!("r{number}"),
+        };
+        // A retired TAP still has the name.
+        let tap = match lock(&self.retired).take() {
+            Some(tap) => tap,
+            None => Tap::open(&self.link, &role, RING_SIZE, false)?.into(),
+        };
+        self.intake.set_ring(ring, tap.index);
+        lock(&self.rings).push(tap);
+        self.changes.fetch_add(1, Relaxed);
+        Ok(())
     }
 
-    /// Those, and then best effort's.
-    pub fn taps(&self) -> impl Iterator<Item = &Tap> {
-        self.rings().chain([&self.best_effort])
+    /// Takes one step toward closing the TAPs at the end that no session uses.
+    pub fn shrink(&self) {
+        let places = lock(&self.places);
+        let mut retired = lock(&self.retired);
+        // Closing a TAP takes milliseconds, so the thread must not be the last to hold it.
+        retired.take_if(|tap| Arc::strong_count(tap) == 1);
+        let mut rings = lock(&self.rings);
+        // The first ring is always booked, for control traffic.
+        if retired.is_none() && !places.is_booked(rings.len() - 1) {
+            *retired = rings.pop();
+            self.changes.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// A number that changes when [`Self::taps`] does.
+    pub fn version(&self) -> usize {
+        self.changes.load(Relaxed)
+    }
+
+    /// The TAP of each ring in order, and then best effort's.
+    pub fn taps(&self) -> Vec<Arc<Tap>> {
+        let mut taps = lock(&self.rings).clone();
+        taps.push(self.best_effort.clone());
+        taps
     }
 }

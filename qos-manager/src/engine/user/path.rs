@@ -3,6 +3,7 @@
 use std::{
     collections::HashMap,
     iter,
+    ops::ControlFlow,
     os::fd::AsFd,
     sync::{
         Arc, Mutex, MutexGuard, PoisonError,
@@ -97,19 +98,43 @@ impl Path {
         let _ = prctl::set_timerslack(1000);
         // SAFETY: it takes no pointer. On Linux it applies to this thread.
         unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -10) };
+        while self.serve_taps().is_continue() {}
+    }
+
+    /// Moves packets until the TAPs change. It breaks when the engine has stopped or failed.
+    fn serve_taps(&self) -> ControlFlow<()> {
+        let version = self.inlet.version();
+        let taps = self.inlet.taps();
+        let source = |(number, tap)| Source {
+            tap,
+            ring: (number < taps.len() - 1).then_some(number),
+            readable: true,
+        };
+        let mut sources: Vec<_> = taps
+            .iter()
+            .map(Arc::as_ref)
+            .enumerate()
+            .map(source)
+            .collect();
+        let mut fds: Vec<_> = iter::once(self.bell.as_fd())
+            .chain(taps.iter().map(|tap| tap.file.as_fd()))
+            .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
+            .collect();
         let mut buffer = vec![0; READ_BUFFER];
         let mut batch = Vec::with_capacity(Scheduler::BATCH);
-        let mut sources = Vec::new();
-        let mut fds = Vec::new();
         let mut next_sweep = now();
         while !self.stop.load(Relaxed) {
             let time = now();
             self.inlet.intake.note_alive(time);
-            // The sweep finds a new ring, and ends the round of one whose packets were counted by
-            // the intake and then lost, so that none of them woke us.
-            if time >= next_sweep || sources.len() != self.inlet.taps().count() {
+            if self.inlet.version() != version {
+                self.empty_retired(&mut sources, &mut buffer);
+                return ControlFlow::Continue(());
+            }
+            // The sweep ends the round of a ring whose packets were counted by the intake and
+            // then lost, so that none of them woke us.
+            if time >= next_sweep {
                 next_sweep = time + 4 * HEARTBEAT;
-                self.list_sources(&mut sources, &mut fds);
+                sources.iter_mut().for_each(|source| source.readable = true);
             }
 
             let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
@@ -140,7 +165,7 @@ impl Path {
                 (fd.revents()).is_some_and(|events| events.contains(PollFlags::POLLERR))
             };
             if fds.iter().any(has_failed) {
-                return;
+                break;
             }
             let mut woken = fds.iter().map(|fd| fd.any() == Some(true));
             if woken.next() == Some(true) {
@@ -150,24 +175,23 @@ impl Path {
                 source.readable |= woken;
             }
         }
+        ControlFlow::Break(())
     }
 
-    /// Lists each TAP as readable. `fds` gets the bell's descriptor, and then theirs.
-    fn list_sources<'a>(&'a self, sources: &mut Vec<Source<'a>>, fds: &mut Vec<PollFd<'a>>) {
-        let source = |ring, tap| Source {
-            tap,
-            ring,
-            readable: true,
-        };
-        let rings = self.inlet.rings().enumerate();
-        sources.clear();
-        sources.extend(rings.map(|(ring, tap)| source(Some(ring), tap)));
-        sources.push(source(None, &self.inlet.best_effort));
-
-        let taps = sources.iter().map(|source| source.tap.file.as_fd());
-        let all = iter::once(self.bell.as_fd()).chain(taps);
-        fds.clear();
-        fds.extend(all.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
+    /// Takes in what is left in a ring that has been retired.
+    fn empty_retired(&self, sources: &mut [Source], buffer: &mut [u8]) {
+        let version = self.inlet.version();
+        let rings_left = self.inlet.taps().len() - 1;
+        for source in sources
+            .iter_mut()
+            .filter(|one| one.ring >= Some(rings_left))
+        {
+            source.readable = true;
+            // It may be put back in use meanwhile, and then it need never be empty.
+            while source.readable && self.inlet.version() == version {
+                self.read(source, &mut self.lock(), buffer);
+            }
+        }
     }
 
     /// Takes in one turn's packets.

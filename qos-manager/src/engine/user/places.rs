@@ -77,6 +77,10 @@ impl Places {
         self.bookings.insert(slot, booking);
     }
 
+    pub fn is_booked(&self, ring: usize) -> bool {
+        self.booked.get(ring).is_some_and(|&places| places > 0)
+    }
+
     pub fn release(&mut self, slot: Slot) {
         if let Some(booking) = self.bookings.remove(&slot) {
             self.booked[booking.ring] -= booking.places;
