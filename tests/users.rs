@@ -314,3 +314,19 @@ fn the_daemons_need_no_more_than_their_units_give(engine: Engine) {
 }
 
 on_both_engines!(the_daemons_need_no_more_than_their_units_give);
+
+#[test]
+fn a_quota_counts_what_small_packets_and_a_low_delay_take_of_the_link() {
+    let (bed, _manager) = bed();
+    let _socket = socket(&bed.sender, ALICE, 7001);
+    for greedy in [
+        "--rate 1250k --min-packet 1",
+        "--rate 100k --burst 50kB --delay 100ms",
+    ] {
+        reserve(&bed, ALICE, &format!("--from :7001 {greedy} --name greedy"))
+            .finish()
+            .exits(3)
+            .says("max-rate");
+    }
+    bed.sender.reserve("--proto udp --to :1 --rate 15M");
+}
