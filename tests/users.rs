@@ -328,5 +328,9 @@ fn a_quota_counts_what_small_packets_and_a_low_delay_take_of_the_link() {
             .exits(3)
             .says("max-rate");
     }
+    let own = bed
+        .sender
+        .qos_as(ALICE, "reserve --proto udp --from :7001 --rate 100k");
+    own.start().wait_for("reserved").unwrap();
     bed.sender.reserve("--proto udp --to :1 --rate 15M");
 }

@@ -56,9 +56,8 @@ pub fn check(uid: u32, mut flows: Vec<FlowPattern>) -> Result<Vec<FlowPattern>, 
         if owners.is_crowded(protocol, from) {
             return Err(OwnershipError::Crowded(Box::new(*flow)));
         }
-        let is_local = addresses
-            .iter()
-            .any(|ours| Some(ours.address) == from.address);
+        let is_ours = |address| addresses.iter().any(|ours| ours.address == address);
+        let is_local = from.address.is_none_or(is_ours);
         if !(is_local && owners.owns(uid, protocol, from)) {
             return Err(not_theirs(flow));
         }

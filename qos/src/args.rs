@@ -78,7 +78,8 @@ pub struct BucketArgs {
     /// A smaller datagram counts as this size [default: 64]
     #[arg(long, value_name = "SIZE", requires = "rate", value_parser = packet)]
     min_packet: Option<u32>,
-    /// The largest datagram [default: 1500]
+    /// The largest datagram, headers included; larger ones are not protected, and with --delay
+    /// may be dropped [default: 1500]
     #[arg(long, value_name = "SIZE", requires = "rate", value_parser = packet)]
     max_packet: Option<u32>,
 }
@@ -108,7 +109,7 @@ pub struct SpecArgs {
     rate: Rate,
     /// The most that a packet may wait on this host, such as 20ms; refused if that cannot be
     /// promised
-    #[arg(long, value_name = "DURATION", conflicts_with = "rsvp", value_parser = intserv::duration::parse)]
+    #[arg(long, value_name = "DURATION", value_parser = intserv::duration::parse)]
     delay: Option<Duration>,
     /// Guaranteed has a delay bound and holds traffic to the rate; controlled-load lets excess
     /// through as best effort
@@ -127,7 +128,12 @@ pub struct SpecArgs {
 }
 
 impl SpecArgs {
-    pub fn demand(&self) -> Result<Demand> {
+    pub fn demand(&self, place: &PlaceArgs) -> Result<Demand> {
+        if place.rsvp && self.delay.is_some() {
+            return Err(usage(
+                "with --rsvp the receiver names the delay: give --delay to `qos accept`",
+            ));
+        }
         let options = Options {
             service: Some(self.service),
             bucket: self.bucket.spec(self.rate),

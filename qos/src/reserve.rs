@@ -31,7 +31,7 @@ pub fn main(args: &Args) -> Result<()> {
         .flow
         .pattern()?
         .ok_or_else(|| usage("name the flow, as in --proto udp --to 192.0.2.9:5004"))?;
-    let demand = args.spec.demand()?;
+    let demand = args.spec.demand(&args.place)?;
     until_stopped(async {
         if args.place.rsvp {
             let flow = rsvp_flow(flow)?;

@@ -75,7 +75,7 @@ impl Args {
 
 pub fn main(args: &Args) -> Result<()> {
     let filter = args.flow.pattern()?;
-    let demand = args.spec.demand()?;
+    let demand = args.spec.demand(&args.place)?;
     let shaping = match args.shaping {
         Some(Level::Session) => Shaping::Session,
         Some(Level::Packet) => Shaping::Packet,

@@ -180,13 +180,12 @@ fn unpark(epoll: c_int, set: &Registration) -> Option<Duration> {
 /// Takes writability out of the events of sockets that have no tokens, and returns what is left.
 fn park(epoll: c_int, set: &Registration, events: &mut [epoll_event]) -> usize {
     let writable = |event: &epoll_event| event.events & OUT != 0 && event.events & FAILED == 0;
-    let (page, any) = (
-        run::current().map(|run| &run.page),
-        qos_shape::Sizes {
-            headers: 0,
-            segment: 0,
-        },
-    );
+    let page = run::current().map(|run| &run.page);
+    // No socket is closed while a stream is open, since only a datagram may overdraw.
+    let any = qos_shape::Sizes {
+        headers: 0,
+        segment: 1,
+    };
     let closed = page.is_some_and(|page| {
         page.closed_for(sys::now(), any, qos_shape::Shaping::Session)
             .is_some()

@@ -97,7 +97,13 @@ impl Gate<'_> {
         let mut sent = 0;
         let errno = loop {
             let now = sys::now();
-            match self.page.claim(now, self.sizes, self.shaping, len - sent) {
+            let claim = if nonblocking {
+                self.page
+                    .claim_polled(now, self.sizes, self.shaping, len - sent)
+            } else {
+                self.page.claim(now, self.sizes, self.shaping, len - sent)
+            };
+            match claim {
                 Ok(part) => {
                     let Ok(done) = usize::try_from(self.settle(part, send(sent, part))) else {
                         break sys::errno();

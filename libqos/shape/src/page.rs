@@ -235,7 +235,40 @@ impl Page {
         now: Time,
         sizes: Sizes,
         shaping: Shaping,
+        len: usize,
+    ) -> Result<usize, Duration> {
+        self.claim_owing(now, sizes, shaping, len, 0)
+    }
+
+    /// The same for a socket that may have been called writable by [`Page::closed_for`].
+    pub fn claim_polled(
+        &self,
+        now: Time,
+        sizes: Sizes,
+        shaping: Shaping,
+        len: usize,
+    ) -> Result<usize, Duration> {
+        self.claim_owing(now, sizes, shaping, len, self.overdraft(sizes))
+    }
+
+    /// `poll` cannot know the size of the next datagram. To wait for the largest would delay a
+    /// small one that conforms, so the socket is writable for the smallest, and may owe the rest.
+    fn overdraft(&self, sizes: Sizes) -> u64 {
+        if sizes.is_stream() {
+            return 0;
+        }
+        let largest = self.max_packet.load(Relaxed);
+        largest.saturating_sub(self.min_packet.load(Relaxed)).into()
+    }
+
+    #[inline]
+    fn claim_owing(
+        &self,
+        now: Time,
+        sizes: Sizes,
+        shaping: Shaping,
         mut len: usize,
+        overdraft: u64,
     ) -> Result<usize, Duration> {
         let (now, mut bytes) = (ticks(now), self.weigh(sizes, len));
         let packet = bytes.min(self.max_packet.load(Relaxed).into());
@@ -245,11 +278,11 @@ impl Page {
             if sizes.is_stream() || buffers == 0 {
                 return Ok(len);
             }
-            self.wait(now, packet, self.debt(packet))
+            self.wait(now, packet, self.debt(packet) + overdraft)
                 .map_or(Ok(()), Err)?;
-        } else if let Some(wait) = self.wait(now, packet, 0) {
+        } else if let Some(wait) = self.wait(now, packet, overdraft) {
             return Err(self
-                .wait(now, self.quantum.load(Relaxed).into(), 0)
+                .wait(now, self.quantum.load(Relaxed).into(), overdraft)
                 .unwrap_or(wait));
         } else if sizes.is_stream() && bytes > packet {
             let tokens = self.mean.tokens(now).min(self.peak.tokens(now));
@@ -278,7 +311,8 @@ impl Page {
         }
     }
 
-    /// How long a socket is to count as not writable. Once it is writable, a claim succeeds.
+    /// How long a socket is to count as not writable. Once it is writable,
+    /// [`Page::claim_polled`] succeeds.
     pub fn closed_for(&self, now: Time, sizes: Sizes, shaping: Shaping) -> Option<Duration> {
         let buffers = u64::from(self.buffers.load(Relaxed));
         let debt = match shaping {
@@ -286,7 +320,11 @@ impl Page {
             Shaping::Packet => self.debt(self.min_packet.load(Relaxed).into()),
             Shaping::Session => 0,
         };
-        self.wait(ticks(now), self.quantum.load(Relaxed).into(), debt)
+        self.wait(
+            ticks(now),
+            self.quantum.load(Relaxed).into(),
+            debt + self.overdraft(sizes),
+        )
     }
 }
 
@@ -377,10 +415,25 @@ mod tests {
             let (page, mut exact, mut now) = (page(flowspec), Policer::new(&flowspec.tspec()), START);
             for (gap, len) in steps {
                 now += Duration::from_nanos(gap);
-                let writable = page.closed_for(now, UDP, Shaping::Session).is_none();
                 let claimed = page.claim(now, UDP, Shaping::Session, len).is_ok();
                 prop_assert_eq!(claimed, exact.police(now, len as u32 + 28));
-                prop_assert!(claimed || !writable);
+            }
+        }
+
+        #[test]
+        fn a_socket_is_writable_for_any_datagram_that_conforms(steps in vec((0..30_000_000u64, 0..=1472usize), 1..300)) {
+            let tspec = Tspec { burst: 1500u32.into(), ..Tspec::new(Rate::from_kbit(400)) };
+            let (page, mut exact, mut now) = (page(Flowspec::new(Service::Guaranteed, tspec)), Policer::new(&tspec), START);
+            for (gap, len) in steps {
+                now += Duration::from_nanos(gap);
+                let size = len as u32 + 28;
+                let conforms = exact.earliest(now, size) <= now;
+                let writable = page.closed_for(now, UDP, Shaping::Session).is_none();
+                prop_assert!(writable || !conforms);
+                if writable {
+                    prop_assert_eq!(page.claim_polled(now, UDP, Shaping::Session, len), Ok(len));
+                    exact.charge(now, size);
+                }
             }
         }
 

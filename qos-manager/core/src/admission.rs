@@ -184,27 +184,37 @@ impl Ledger {
 
     fn test(&self, demand: &Demand, load: &Load, quota: Option<Quota>) -> Result<Grant, Refusal> {
         self.model.queue_of(load.flowspec.service())?;
+        if let Some(quota) = quota {
+            quota.check_cost(self.cost(load, load.link_rate))?;
+        }
         self.check_bandwidth(load)?;
         let plan = self.model.plan(load).map_err(|error| match error {
-            PlanError::Delay => self.refuse_delay(demand, load),
+            PlanError::Delay => self.refuse_delay(demand, load, quota),
             PlanError::Refused(refusal) => refusal,
         })?;
         let grant = self.grant(load, plan);
-        if let Some(quota) = quota {
-            quota.check_grant(&grant)?;
+        if let Some(Err(refusal)) = quota.map(|quota| quota.check_grant(&grant)) {
+            return Err(self
+                .name_lowest_delay(demand, load, quota)
+                .unwrap_or(refusal));
         }
         self.check_memory(&grant)?;
         Ok(grant)
     }
 
+    /// The rate that takes as much of the link, with the default Tspec, as `load` does at `taken`.
+    fn cost(&self, load: &Load, taken: Rate) -> Rate {
+        let capacity = self.model.capacity();
+        let equal = capacity.datagram_rate(taken, Tspec::DEFAULT_MIN_PACKET);
+        equal.max(load.flowspec.rate())
+    }
+
     fn grant(&self, load: &Load, plan: Plan) -> Grant {
-        let taken = load.link_rate.max(plan.burst_rate);
-        let cost = (self.model.capacity()).datagram_rate(taken, Tspec::DEFAULT_MIN_PACKET);
         let buffer = load.flowspec.tspec().max_packet + BUFFER_HEADERS;
         Grant {
             flowspec: load.flowspec,
             link_rate: load.link_rate,
-            cost: cost.max(load.flowspec.rate()),
+            cost: self.cost(load, load.link_rate.max(plan.burst_rate)),
             buffers: plan.buffers,
             pool: Bytes::new(plan.buffers.saturating_mul(buffer.into())),
             delay_bound: plan.delay_bound,
@@ -241,22 +251,42 @@ impl Ledger {
         })
     }
 
-    fn refuse_delay(&self, demand: &Demand, load: &Load) -> Refusal {
+    fn refuse_delay(&self, demand: &Demand, load: &Load, quota: Option<Quota>) -> Refusal {
         let interface = self.model.capacity().interface.clone();
-        if let Delay::AtMost(asked) = demand.delay
-            && let Some(lowest) = self.lowest_delay(demand, load, asked)
-        {
-            return Refusal::Delay {
-                interface,
-                asked,
-                lowest,
-            };
-        }
-        Refusal::BoundsWouldBreak { interface }
+        let with_lowest = self.name_lowest_delay(demand, load, quota);
+        with_lowest.unwrap_or(Refusal::BoundsWouldBreak { interface })
     }
 
-    /// The lowest delay above `refused` with which the same request would pass the engine's test.
-    fn lowest_delay(&self, demand: &Demand, load: &Load, refused: Duration) -> Option<Duration> {
+    /// The refusal for a request that a higher delay would get admitted, if it is one.
+    fn name_lowest_delay(
+        &self,
+        demand: &Demand,
+        load: &Load,
+        quota: Option<Quota>,
+    ) -> Option<Refusal> {
+        let Delay::AtMost(asked) = demand.delay else {
+            return None;
+        };
+        let lowest = self.lowest_delay(demand, load, quota, asked)?;
+        let is_for_quota =
+            quota.is_some() && self.lowest_delay(demand, load, None, asked) != Some(lowest);
+        Some(Refusal::Delay {
+            interface: self.model.capacity().interface.clone(),
+            asked,
+            lowest,
+            is_for_quota,
+        })
+    }
+
+    /// The lowest delay above `refused` with which the same request would pass the engine's test
+    /// and the quota.
+    fn lowest_delay(
+        &self,
+        demand: &Demand,
+        load: &Load,
+        quota: Option<Quota>,
+        refused: Duration,
+    ) -> Option<Duration> {
         let passes = |bound| {
             let delay = Delay::AtMost(bound);
             let flowspec = Demand { delay, ..*demand }.fitted(self.model.capacity().mtu);
@@ -265,7 +295,8 @@ impl Ledger {
                 delay,
                 ..*load
             };
-            self.model.plan(&load).is_ok()
+            let grant = self.model.plan(&load).map(|plan| self.grant(&load, plan));
+            grant.is_ok_and(|grant| quota.is_none_or(|quota| quota.check_grant(&grant).is_ok()))
         };
         let mut low = refused;
         let mut high = loop {

@@ -27,14 +27,17 @@ pub enum Refusal {
         free: Bytes,
     },
     #[error(
-        "the lowest delay that {interface} can promise this traffic is {}, and {} was asked for: \
-         raise the delay, or lower the burst or the largest packet",
-        show(*.lowest), show(*.asked)
+        "the lowest delay that {interface} can promise this traffic is {}{}, and {} was asked for: \
+         raise the delay, lower the burst, raise the smallest packet, or raise the reserved rate",
+        show(*.lowest),
+        if *.is_for_quota { ", within this user's `max-rate` under [access]" } else { "" },
+        show(*.asked)
     )]
     Delay {
         interface: String,
         asked: Duration,
         lowest: Duration,
+        is_for_quota: bool,
     },
     #[error(
         "a delay bound on {interface} would break: its guaranteed flows leave no room for this \

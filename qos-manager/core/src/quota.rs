@@ -43,13 +43,16 @@ impl Quota {
         Ok(())
     }
 
-    pub(crate) fn check_grant(&self, grant: &Grant) -> Result<(), Refusal> {
-        if grant.cost > self.rate {
-            return Err(Refusal::CostQuota {
-                cost: grant.cost,
-                free: self.rate,
-            });
+    pub(crate) fn check_cost(&self, cost: Rate) -> Result<(), Refusal> {
+        let free = self.rate;
+        if cost > free {
+            return Err(Refusal::CostQuota { cost, free });
         }
+        Ok(())
+    }
+
+    pub(crate) fn check_grant(&self, grant: &Grant) -> Result<(), Refusal> {
+        self.check_cost(grant.cost)?;
         if grant.pool > self.memory {
             return Err(Refusal::MemoryQuota {
                 asked: grant.pool,

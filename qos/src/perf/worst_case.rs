@@ -273,6 +273,10 @@ fn report(args: &Args, outcomes: &[Outcome], stalls: Duration) -> Result<()> {
         "the promise was broken for {broken} of {} sessions",
         outcomes.len()
     );
-    say!("promise kept");
+    if outcomes.iter().all(|one| one.delay <= one.bound) {
+        say!("promise kept");
+    } else {
+        say!("promise kept but for late timers: try again on a quieter machine");
+    }
     Ok(())
 }

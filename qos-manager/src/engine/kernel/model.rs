@@ -135,13 +135,17 @@ impl KernelModel {
                 .levels
                 .ahead_of(level)
                 .saturating_sub(self.levels.blocking());
-            let turn = Turn::at_rate(charge, self.usual_ahead() + 2 * higher, round);
-            let fill = match (is_last_resort, turn.is_frugal()) {
-                (true, _) => Fill::Whole,
-                (false, true) => Fill::Most,
-                (false, false) => Fill::Third,
-            };
-            self.plan_at(level, load, turn, load.fluid_delay() + turn.latency(), fill)
+            let ahead = self.usual_ahead() + 2 * higher;
+            // Much framing takes more of the wait. That costs less than the next level would.
+            [0, 2, 4].into_iter().find_map(|more_rounds| {
+                let turn = Turn::at_rate(charge, ahead + more_rounds * round, round);
+                let fill = match (is_last_resort, turn.is_frugal()) {
+                    (true, _) => Fill::Whole,
+                    (false, true) => Fill::Most,
+                    (false, false) => Fill::Third,
+                };
+                self.plan_at(level, load, turn, load.fluid_delay() + turn.latency(), fill)
+            })
         };
         // The last level's bounds are many seconds, so the one before it is filled up first.
         let last = LEVELS - 1;
