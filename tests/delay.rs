@@ -179,17 +179,17 @@ fn two_hundred_calls_keep_50_ms(engine: Engine) {
     assert_eq!(path.assert_bounds_hold(&calls, millis(500)), 200);
 }
 
-/// Without its segments' headers allowed for, it would fall behind by a twentieth of the time.
+/// Without its segments' headers allowed for, it would fall behind by 7% of the time.
 fn gso_at_the_full_rate_keeps_its_bound(engine: Engine) {
     let tspec = Tspec {
         burst: Bytes::new(6000),
-        min_packet: 300,
-        max_packet: 300,
+        min_packet: 200,
+        max_packet: 200,
         ..Tspec::new(Rate::from_mbit(2))
     };
     let path = Path::new(engine, LINK, false);
     let sender = (demand(tspec, Delay::Any), Pattern::Segmented);
-    assert_eq!(path.assert_bounds_hold(&[sender], millis(1000)), 1);
+    assert_eq!(path.assert_bounds_hold(&[sender], millis(2000)), 1);
 }
 
 fn a_peak_rate_is_enforced(engine: Engine) {

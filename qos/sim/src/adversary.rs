@@ -18,7 +18,7 @@ pub enum Pattern {
     Largest,
     /// A full bucket of its smallest packets, which take the most framing.
     Smallest,
-    /// A full bucket in GSO packets.
+    /// A full bucket in GSO packets, and then half a bucket at a time.
     Segmented,
     /// Each of the three kinds of bucket in turn, from round to round.
     Rotating,
@@ -129,9 +129,20 @@ impl Adversary {
         }
     }
 
+    /// What it waits to have tokens for. Sent as each token came, GSO would be single packets.
+    fn least_bytes(&self, session: usize, now: Time) -> u32 {
+        let tspec = self.sessions[session].tspec;
+        let size = self.size(session, now);
+        if self.pattern(session, now) != Pattern::Segmented || tspec.peak.is_some() {
+            return size;
+        }
+        let segments = (tspec.burst.get() / 2 / u64::from(size)).clamp(1, GSO_SEGMENTS);
+        size * segments as u32
+    }
+
     fn due(&self, session: usize, now: Time) -> Time {
         let policer = &self.sessions[session].policer;
-        let earliest = policer.earliest(now, self.size(session, now));
+        let earliest = policer.earliest(now, self.least_bytes(session, now));
         let start = Time::ZERO + self.round * self.round_at(now);
         if self.sessions[session].pattern == Pattern::Smooth || earliest < start + self.attack {
             return earliest;
