@@ -5,6 +5,7 @@
 
 mod admission;
 mod error;
+pub mod health;
 mod manager;
 mod quota;
 mod reservation;
