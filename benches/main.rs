@@ -12,6 +12,7 @@ mod control;
 mod delay;
 mod figures;
 mod goodput;
+mod health;
 mod logic;
 mod rate;
 mod send;
@@ -20,7 +21,7 @@ mod throughput;
 
 use std::{env, process::ExitCode};
 
-const ALL: [(&str, fn()); 13] = [
+const ALL: [(&str, fn()); 14] = [
     ("delay", delay::under_a_flood),
     ("calls", calls::against_the_bound),
     ("rate", rate::errors),
@@ -32,6 +33,7 @@ const ALL: [(&str, fn()); 13] = [
     ("components", logic::components),
     ("scheduler", logic::scheduler),
     ("add", control::add_and_delete),
+    ("health", health::watching_many),
     ("signal", control::path_to_confirmation),
     ("sessions", sessions::held_by_a_router),
 ];

@@ -13,6 +13,7 @@ mod enforce;
 mod faults;
 mod files;
 mod guards;
+mod health;
 mod intake;
 mod lab;
 mod library;

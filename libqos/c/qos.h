@@ -20,6 +20,18 @@
 // Somebody has deleted it.
 #define QOS_EVENT_ENDED 4
 
+// After qos_watch_health(): it carries traffic, and the promise holds.
+#define QOS_EVENT_KEPT 5
+
+// After qos_watch_health(): no packet has matched it for a few seconds.
+#define QOS_EVENT_IDLE 6
+
+// After qos_watch_health(): its senders exceed the Tspec.
+#define QOS_EVENT_OVERRUN 7
+
+// After qos_watch_health(): conformant traffic is late or lost, or passes it by.
+#define QOS_EVENT_BROKEN 8
+
 // FF: a reservation for each named sender.
 #define QOS_STYLE_FIXED 0
 
@@ -192,6 +204,9 @@ int qos_modify(const struct qos_reservation *reservation, const struct qos_spec 
 
 // Asks the manager what a reservation has, and what it has sent.
 int qos_query(const struct qos_reservation *reservation, struct qos_grant *out);
+
+// Adds an event for each change of a reservation's health, and one at once if it is not idle.
+int qos_watch_health(const struct qos_reservation *reservation);
 
 // A descriptor that is readable while qos_dispatch() has something to do. Do not read or close it.
 int qos_fd(const struct qos_reservation *reservation);

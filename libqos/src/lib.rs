@@ -33,5 +33,5 @@ pub use intserv::{
     ProtocolPattern, Rate, Rspec, Service, Tspec,
 };
 pub use qos_shape::Shaping;
-pub use reservation::{Event, Grant, Request, Reservation, reserve};
+pub use reservation::{Event, Grant, Health, Request, Reservation, reserve};
 pub use socket::Socket;

@@ -1,5 +1,6 @@
 //! A reservation on this host's link.
 
+mod health;
 mod keeper;
 
 use std::{
@@ -8,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+pub use health::Health;
 use intserv::{Bytes, Delay, Demand, Flow, FlowPattern, Flowspec, Handle};
 use keeper::Keeper;
 use qos_proto::v1;
@@ -122,12 +124,14 @@ pub struct Grant {
     pub pool: Bytes,
     /// Why it is out of force, if it is.
     pub suspended: Option<String>,
-    /// Packets sent under it. Only [`Reservation::query`] fills in this and the next three.
+    /// Packets sent under it. Only [`Reservation::query`] fills in this and the next four.
     pub sent_packets: u64,
     /// Their size.
     pub sent_bytes: u64,
     /// Packets dropped because the pool was full.
     pub dropped_packets: u64,
+    /// Packets that were sent as best effort, being past the Tspec.
+    pub demoted_packets: u64,
     /// Packets that wait in the pool.
     pub backlog_packets: u64,
 }
@@ -150,6 +154,7 @@ impl Grant {
             sent_packets: counters.sent_packets,
             sent_bytes: counters.sent_bytes,
             dropped_packets: counters.dropped_packets,
+            demoted_packets: counters.demoted_packets.unwrap_or(0),
             backlog_packets: counters.backlog_packets,
         })
     }
@@ -167,6 +172,8 @@ pub enum Event {
     Resumed(Grant),
     /// Somebody has deleted it, for this reason. It does not come back.
     Ended(String),
+    /// Its health is another state. It comes only after [`Reservation::watch_health`].
+    Health(Health),
 }
 
 /// A reservation. It ends when its last clone and its last socket are dropped, or its process ends.
@@ -199,6 +206,16 @@ impl Reservation {
             &self.0.keeper.budget,
             Holder::Local(self.clone()),
         )
+    }
+
+    /// Its health, as the manager last told it. One that is out of force is broken.
+    pub fn health(&self) -> Health {
+        self.0.keeper.health()
+    }
+
+    /// Adds [`Event::Health`] to its events from now on, and at once if it is not idle.
+    pub fn watch_health(&self) {
+        self.0.keeper.watch_health();
     }
 
     /// What has happened to it.

@@ -31,6 +31,10 @@ pub struct Link {
     pub loopback: bool,
     /// Whether its packets carry an Ethernet header; if not, they are bare IP.
     pub ethernet: bool,
+    /// The packets that it has sent.
+    pub sent_packets: u64,
+    /// Their bytes.
+    pub sent_bytes: u64,
     /// The packets that its driver has dropped and not sent.
     pub send_drops: u64,
     /// Its driver's name for it, such as `veth`, `vlan` or `bridge`. Hardware has none.
@@ -57,13 +61,21 @@ impl Link {
         let header = LinkHeader::parse(payload).map_err(Error::malformed)?;
         let find = |kind| attribute(payload.get(16..).unwrap_or_default(), kind);
         let number = |kind| Some(u32::from_ne_bytes(*find(kind)?.first_chunk()?));
+        // Offsets in `struct rtnl_link_stats64`.
+        const TX_PACKETS: usize = 8;
+        const TX_BYTES: usize = 24;
+        const TX_DROPPED: usize = 56;
+        let stats = find(libc::IFLA_STATS64).unwrap_or_default();
+        let counter = |offset: usize| {
+            let bytes = stats.get(offset..).and_then(<[u8]>::first_chunk);
+            bytes.map_or(0, |bytes| u64::from_ne_bytes(*bytes))
+        };
         let peer_namespace = number(libc::IFLA_LINK_NETNSID);
         Ok(Self {
             index: header.index,
-            // The eighth field of `struct rtnl_link_stats64`.
-            send_drops: find(libc::IFLA_STATS64)
-                .and_then(|stats| stats.get(56..)?.first_chunk())
-                .map_or(0, |bytes| u64::from_ne_bytes(*bytes)),
+            sent_packets: counter(TX_PACKETS),
+            sent_bytes: counter(TX_BYTES),
+            send_drops: counter(TX_DROPPED),
             name: find(libc::IFLA_IFNAME).map(text).unwrap_or_default(),
             mtu: number(libc::IFLA_MTU).unwrap_or(0),
             kind: find(libc::IFLA_LINKINFO)

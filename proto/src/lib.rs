@@ -3,6 +3,7 @@
 
 mod connect;
 mod convert;
+mod health;
 mod manager;
 mod refusal;
 mod rsvp;

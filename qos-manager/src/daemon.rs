@@ -158,6 +158,7 @@ async fn serve(
         outcome = server => outcome,
         outcome = reloads => outcome,
         outcome = follow_kernel(&driver, changes) => outcome,
+        outcome = driver::health::watch(driver.clone()) => Ok(outcome?),
         outcome = ownership::watch(driver.clone()) => Ok(outcome?),
     }
 }

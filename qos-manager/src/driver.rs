@@ -2,9 +2,11 @@
 //! and carries out what the core decides. Nothing that a client can make block happens here.
 
 mod attachments;
+mod below;
 mod claim;
 mod coverage;
 mod enforcer;
+pub mod health;
 mod interface;
 mod mailbox;
 mod network;
@@ -36,6 +38,7 @@ pub struct Driver {
     interfaces: BTreeMap<String, Interface>,
     attachments: HashMap<Handle, Attachments>,
     subscribers: Subscribers<v1::Event>,
+    health: health::Monitor,
 }
 
 impl Driver {
@@ -47,6 +50,7 @@ impl Driver {
             interfaces: BTreeMap::new(),
             attachments: HashMap::new(),
             subscribers: Subscribers::default(),
+            health: health::Monitor::default(),
         })
     }
 
@@ -95,12 +99,15 @@ impl Driver {
         Ok(())
     }
 
-    pub fn subscribe(&mut self, caller: &Caller) -> EventStream<v1::Event> {
+    pub fn subscribe(&mut self, caller: &Caller, health: bool) -> EventStream<v1::Event> {
+        let listens = health && !caller.is_closed();
+        self.health.set_listener(caller.connection, listens);
         self.subscribers.subscribe(caller)
     }
 
     pub fn handle_disconnect(&mut self, connection: u64) {
         self.subscribers.forget(connection);
+        self.health.set_listener(connection, false);
         self.core.handle_disconnect(connection);
         self.carry_out();
     }
@@ -182,6 +189,13 @@ impl Driver {
             }
         }
         let connection = event.reservation.owner.connection;
-        self.subscribers.send(connection, message::event(event));
+        if matches!(event.kind, EventKind::Suspended | EventKind::Ended) {
+            self.health.forget(handle);
+        }
+        let mut told = message::event(event);
+        if let Some(described) = &mut told.reservation {
+            self.health.describe(described);
+        }
+        self.subscribers.send(connection, told);
     }
 }

@@ -6,13 +6,15 @@ mod kernel;
 mod link;
 mod user;
 
-use std::{fmt, sync::Arc};
+use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use control_slot::control_slot;
 use intserv::Flow;
+pub use kernel::ROOT as KERNEL_ROOT;
 pub use link::{LinkError, LinkModel};
 pub use qos_core::Slot;
+use qos_core::health::{LinkReading, Reading};
 use qos_core::{Grant, Model, Selector};
 use qos_netlink::{Link, Netlink};
 use qos_proto::v1::{Counters, Queue};
@@ -82,6 +84,16 @@ pub struct Session {
 }
 
 impl Session {
+    /// For how long in all its senders have been ahead of their rate. They can claim what they
+    /// like, which changes only what they are told.
+    pub fn held(&self) -> Duration {
+        let held = self
+            .page
+            .as_ref()
+            .map(|page| page.held(qos_shape::sys::now()));
+        held.map_or(Duration::ZERO, |held| held.datagrams + held.streams)
+    }
+
     pub fn new(admitted: &qos_core::Session, page: Option<Arc<Mapping>>) -> Self {
         let selectors = || admitted.selectors.iter();
         Self {
@@ -110,6 +122,14 @@ pub trait Engine: Send {
     }
     fn counters(&mut self, slot: Slot) -> Option<Counters>;
     fn report(&mut self) -> Report;
+    /// What the judge of health needs of one session.
+    fn read(&mut self, slot: Slot) -> Option<Reading>;
+    /// The same for all, at a lower cost for each.
+    fn read_all(&mut self) -> HashMap<Slot, Reading>;
+    /// What it knows of the link as a whole. The driver adds what the kernel knows.
+    fn read_link(&mut self) -> LinkReading {
+        LinkReading::default()
+    }
 }
 
 /// What an engine has counted.

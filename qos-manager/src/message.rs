@@ -64,6 +64,8 @@ pub fn reservation(reservation: &Reservation) -> v1::Reservation {
             State::Suspended(error) => error.to_string(),
         },
         counters: None,
+        health: v1::Health::Unspecified.into(),
+        health_cause: String::new(),
     }
 }
 

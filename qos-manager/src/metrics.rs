@@ -14,9 +14,10 @@ pub async fn render(driver: Mailbox) -> String {
     };
     // Any local user can ask for the page.
     let status = driver.call(Urgency::Ordinary, move |driver| {
-        driver.status(&Owner::CONFIG, &request)
+        let status = driver.status(&Owner::CONFIG, &request);
+        (status, driver.health_counts())
     });
-    let status = status.await.unwrap_or_default();
+    let (status, health_counts) = status.await.unwrap_or_default();
     let mut metrics = Exposition::new("qos");
     for one in &status.interfaces {
         let labels = [("interface", one.name.as_str())];
@@ -87,6 +88,10 @@ pub async fn render(driver: Mailbox) -> String {
                 counters.dropped_packets,
             );
         }
+    }
+    for ((interface, health), count) in &health_counts {
+        let labels = [("interface", interface.as_str()), ("health", health.word())];
+        metrics.gauge("reservations", "Reservations, by health", &labels, *count);
     }
     metrics.finish()
 }

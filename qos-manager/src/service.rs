@@ -140,7 +140,8 @@ impl v1::manager_server::Manager for Service {
     async fn events(&self, request: Request<v1::EventsRequest>) -> Reply<Self::EventsStream> {
         let caller = Caller::of(&request)?;
         let theirs = caller.clone();
-        let stream = self.call(&caller, move |driver| Ok(driver.subscribe(&theirs)));
+        let health = request.get_ref().health;
+        let stream = self.call(&caller, move |driver| Ok(driver.subscribe(&theirs, health)));
         stream.await.map(Response::new)
     }
 }

@@ -22,6 +22,7 @@ mod check;
 mod demo;
 mod doctor;
 mod exit;
+mod health;
 mod lab;
 mod manual;
 mod perf;

@@ -49,9 +49,15 @@ pub fn main(args: &Args) -> Result<()> {
         }
         let reservation = args.place.request(demand, "").pattern(flow).reserve()?;
         say!("{} for {flow}", describe_grant(&reservation.grant()));
+        reservation.watch_health();
         loop {
             match reservation.events().next().await {
                 Event::Ended(why) => bail!("the reservation has ended: {why}"),
+                Event::Health(health) => {
+                    if let Some(line) = crate::health::warning(&health) {
+                        say!("{line}");
+                    }
+                }
                 event => say!("{}", describe(&event)),
             }
         }

@@ -167,6 +167,7 @@ fn frame(status: &v1::StatusResponse, before: &Sample, elapsed: Duration) -> (St
                 drops,
                 dropped,
                 pool,
+                one.health().word().into(),
                 subject(one),
             ],
         )
@@ -175,7 +176,8 @@ fn frame(status: &v1::StatusResponse, before: &Sample, elapsed: Duration) -> (St
     rows.sort_by_key(|row| std::cmp::Reverse(row.0));
     text += &render(
         [
-            "HANDLE", "ON", "RESERVED", "RATE", "DELAY", "DROPS/S", "DROPPED", "POOL", "FOR",
+            "HANDLE", "ON", "RESERVED", "RATE", "DELAY", "DROPS/S", "DROPPED", "POOL", "HEALTH",
+            "FOR",
         ],
         rows.into_iter().map(|row| row.1),
     );

@@ -59,7 +59,7 @@ async fn interfaces(client: &mut ManagerClient) -> anyhow::Result<Vec<v1::Interf
 /// Follows one run of the manager.
 async fn follow(updates: &UnboundedSender<Update>, hang_up: &Notify) -> anyhow::Result<()> {
     let mut client = ManagerClient::new(Daemon::Manager.connect(&runtime_dir()).await?);
-    let mut events = timeout(PATIENCE, client.events(v1::EventsRequest {}))
+    let mut events = timeout(PATIENCE, client.events(v1::EventsRequest::default()))
         .await??
         .into_inner();
     let first = interfaces(&mut client).await?;

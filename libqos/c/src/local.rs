@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use libqos::{EndpointPattern, Event, FlowPattern, ProtocolPattern, Request, Reservation};
+use libqos::{EndpointPattern, Event, FlowPattern, Health, ProtocolPattern, Request, Reservation};
 
 use crate::{
     socket::{borrow, qos_socket, wrap},
@@ -21,6 +21,14 @@ pub const QOS_EVENT_SUSPENDED: u32 = 2;
 pub const QOS_EVENT_RESUMED: u32 = 3;
 /// Somebody has deleted it.
 pub const QOS_EVENT_ENDED: u32 = 4;
+/// After qos_watch_health(): it carries traffic, and the promise holds.
+pub const QOS_EVENT_KEPT: u32 = 5;
+/// After qos_watch_health(): no packet has matched it for a few seconds.
+pub const QOS_EVENT_IDLE: u32 = 6;
+/// After qos_watch_health(): its senders exceed the Tspec.
+pub const QOS_EVENT_OVERRUN: u32 = 7;
+/// After qos_watch_health(): conformant traffic is late or lost, or passes it by.
+pub const QOS_EVENT_BROKEN: u32 = 8;
 
 /// A reservation on this host's link.
 pub struct qos_reservation(Reservation);
@@ -169,6 +177,15 @@ pub unsafe extern "C" fn qos_query(
     })
 }
 
+/// Adds an event for each change of a reservation's health, and one at once if it is not idle.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_watch_health(reservation: *const qos_reservation) -> c_int {
+    report(|| unsafe {
+        given(reservation)?.0.watch_health();
+        Ok(())
+    })
+}
+
 /// A descriptor that is readable while qos_dispatch() has something to do. Do not read or close it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn qos_fd(reservation: *const qos_reservation) -> c_int {
@@ -190,6 +207,10 @@ pub unsafe extern "C" fn qos_dispatch(
                 Event::Suspended(why) => (QOS_EVENT_SUSPENDED, why.as_str()),
                 Event::Ended(why) => (QOS_EVENT_ENDED, why.as_str()),
                 Event::Resumed(_) => (QOS_EVENT_RESUMED, ""),
+                Event::Health(Health::Kept) => (QOS_EVENT_KEPT, ""),
+                Event::Health(Health::Idle) => (QOS_EVENT_IDLE, ""),
+                Event::Health(Health::Overrun(why)) => (QOS_EVENT_OVERRUN, why.as_str()),
+                Event::Health(Health::Broken(why)) => (QOS_EVENT_BROKEN, why.as_str()),
                 _ => (QOS_EVENT_CHANGED, ""),
             };
             callback.inspect(|callback| callback(kind, text(cause).as_ptr(), context));

@@ -5,11 +5,13 @@
 
 pub mod attach;
 mod gate;
+mod hold;
 mod mapping;
 mod page;
 pub mod run;
 pub mod sys;
 
 pub use gate::{Gate, Observer};
+pub use hold::Held;
 pub use mapping::Mapping;
 pub use page::{Page, Shaping, Sizes};

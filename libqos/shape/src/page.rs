@@ -1,7 +1,8 @@
 //! The t_m/t_p policer on shared memory. No I/O and no clock.
 //!
 //! Any sender can write anything here. That slows or speeds only the senders of this one
-//! reservation, and the engine holds them to it regardless. The manager never reads the page.
+//! reservation, and the engine holds them to it regardless. The manager reads only how long
+//! they say that they were held.
 
 use std::{
     sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
@@ -9,6 +10,8 @@ use std::{
 };
 
 use intserv::{Flowspec, Rate, Service, Time};
+
+use crate::hold::{Held, Hold};
 
 /// Times are kept in sixteenths of a nanosecond, and times per byte with 16 more bits.
 const TICKS: u64 = 16;
@@ -133,6 +136,8 @@ pub struct Page {
     burst: AtomicU32,
     crowded: AtomicU32,
     wants_sockets: AtomicU32,
+    datagrams_held: Hold,
+    streams_held: Hold,
 }
 
 fn ticks(time: Time) -> u64 {
@@ -189,6 +194,28 @@ impl Page {
     /// What was last said so.
     pub fn wants_sockets(&self) -> bool {
         self.wants_sockets.load(Relaxed) != 0
+    }
+
+    /// For how long senders have been ahead of their rate, up to `now`.
+    pub fn held(&self, now: Time) -> Held {
+        Held {
+            datagrams: self.datagrams_held.total(now.as_nanos()),
+            streams: self.streams_held.total(now.as_nanos()),
+        }
+    }
+
+    /// Counts the time until there are tokens for `bytes` as held.
+    #[inline]
+    fn note_hold(&self, now: u64, sizes: Sizes, bytes: u64) {
+        let mean = self.mean.wait(now, bytes, 0);
+        let wait = mean.max(self.peak.wait(now, bytes, 0));
+        if wait > 0 {
+            let hold = match sizes.is_stream() {
+                true => &self.streams_held,
+                false => &self.datagrams_held,
+            };
+            hold.note(now / TICKS, wait / TICKS);
+        }
     }
 
     /// The bytes that `len` bytes of payload count as, with the headers of each fragment.
@@ -278,9 +305,11 @@ impl Page {
             if sizes.is_stream() || buffers == 0 {
                 return Ok(len);
             }
+            self.note_hold(now, sizes, packet);
             self.wait(now, packet, self.debt(packet) + overdraft)
                 .map_or(Ok(()), Err)?;
         } else if let Some(wait) = self.wait(now, packet, overdraft) {
+            self.note_hold(now, sizes, packet);
             return Err(self
                 .wait(now, self.quantum.load(Relaxed).into(), overdraft)
                 .unwrap_or(wait));
@@ -320,11 +349,13 @@ impl Page {
             Shaping::Packet => self.debt(self.min_packet.load(Relaxed).into()),
             Shaping::Session => 0,
         };
-        self.wait(
-            ticks(now),
-            self.quantum.load(Relaxed).into(),
-            debt + self.overdraft(sizes),
-        )
+        let quantum = self.quantum.load(Relaxed).into();
+        let wait = self.wait(ticks(now), quantum, debt + self.overdraft(sizes))?;
+        // A bucket of one packet is short of a quantum after each, so that alone is no excess.
+        if quantum <= u64::from(self.burst.load(Relaxed)) / 2 {
+            self.note_hold(ticks(now), sizes, quantum);
+        }
+        Some(wait)
     }
 }
 
@@ -390,6 +421,21 @@ mod tests {
                 );
             }
         }
+    }
+
+    #[test]
+    fn only_a_sender_that_is_ahead_counts_as_held() {
+        let second = Duration::from_secs(1);
+        let page = page(Flowspec::guaranteed(Rate::from_mbit(1)));
+        for packet in 0..100 {
+            let now = START - second * 2 + second / 100 * packet;
+            assert!(page.claim(now, UDP, Shaping::Session, 972).is_ok());
+        }
+        assert_eq!(page.held(START), Held::default());
+        greedy(&page, UDP, Shaping::Session, 972, second);
+        let held = page.held(START + second);
+        assert!((second * 98 / 100..=second).contains(&held.datagrams));
+        assert_eq!(held.streams, Duration::ZERO);
     }
 
     #[test]

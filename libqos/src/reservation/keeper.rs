@@ -10,7 +10,7 @@ use qos_proto::{
 use tokio::{task::AbortHandle, time::sleep};
 use tonic::Streaming;
 
-use super::{Event, Grant, Request};
+use super::{Event, Grant, Health, Request};
 use crate::{
     Error, ErrorKind, Events,
     background::{TICK, answer},
@@ -29,6 +29,9 @@ struct State {
     request: Request,
     grant: Grant,
     client: Option<ManagerClient>,
+    health: Health,
+    /// A program that has not asked for health events may take them for something else.
+    tells_health: bool,
 }
 
 async fn add(request: &Request) -> Result<(ManagerClient, Streaming<v1::Event>, Grant), Error> {
@@ -38,7 +41,7 @@ async fn add(request: &Request) -> Result<(ManagerClient, Streaming<v1::Event>, 
             .await
             .map_err(Error::from_connect)?,
     );
-    let stream = answer(client.events(v1::EventsRequest {})).await?;
+    let stream = answer(client.events(v1::EventsRequest { health: true })).await?;
     let added = answer(client.add(v1::AddRequest {
         interface: request.interface.clone(),
         flows: request.flows.iter().map(|&flow| flow.into()).collect(),
@@ -59,6 +62,8 @@ impl Keeper {
             request,
             grant,
             client: Some(client),
+            health: Health::Idle,
+            tells_health: false,
         });
         let keeper = Arc::new(Self {
             state,
@@ -77,6 +82,18 @@ impl Keeper {
 
     pub fn grant(&self) -> Grant {
         self.lock().grant.clone()
+    }
+
+    pub fn health(&self) -> Health {
+        self.lock().health.clone()
+    }
+
+    pub fn watch_health(&self) {
+        let mut state = self.lock();
+        let is_new = !std::mem::replace(&mut state.tells_health, true);
+        if is_new && state.health != Health::Idle {
+            self.events.push(Event::Health(state.health.clone()));
+        }
     }
 
     fn client(&self) -> Result<(ManagerClient, u64), Error> {
@@ -149,6 +166,16 @@ impl Keeper {
                 return true;
             };
             let kind = event.kind();
+            if let Some(health) = event.reservation.as_ref().and_then(Health::of) {
+                let mut state = self.lock();
+                state.health = health.clone();
+                if kind == Kind::Health && state.tells_health {
+                    self.events.push(Event::Health(health));
+                }
+            }
+            if kind == Kind::Health {
+                continue;
+            }
             let Some(Ok(grant)) = event.reservation.map(Grant::from_message) else {
                 continue;
             };
@@ -161,7 +188,7 @@ impl Keeper {
                     self.lose(event.detail, Event::Ended);
                     return false;
                 }
-                Kind::Unspecified => {}
+                Kind::Health | Kind::Unspecified => {}
             }
         }
     }
@@ -170,6 +197,7 @@ impl Keeper {
         self.budget.move_to(None);
         let mut state = self.lock();
         (state.client, state.grant.suspended) = (None, Some(why.clone()));
+        state.health = Health::Broken(format!("it is out of force: {why}"));
         self.events.push(event(why));
     }
 
@@ -182,6 +210,7 @@ impl Keeper {
                     self.budget.move_to(Some(grant.handle));
                     let mut state = self.lock();
                     (state.client, state.grant) = (Some(client), grant.clone());
+                    state.health = Health::Idle;
                     self.events.push(Event::Resumed(grant));
                     return stream;
                 }

@@ -4,7 +4,7 @@
 //! the order of their numbers, and a link that finds nothing goes on to the next node.
 
 use netlink_packet_route::{
-    RouteNetlinkMessage::{DelTrafficFilter, NewTrafficFilter},
+    RouteNetlinkMessage::{DelTrafficFilter, GetTrafficFilter, NewTrafficFilter},
     tc::{TcAttribute, TcHandle, TcMessage},
 };
 
@@ -115,6 +115,15 @@ impl Netlink {
         let mut message = list.message(handle);
         message.attributes = options("u32", nested(attributes));
         self.request(NewTrafficFilter(message), CREATE).map(drop)
+    }
+
+    /// Whether a table or a node is there.
+    pub fn has_u32(&mut self, list: &FilterList, handle: u32) -> Result<bool> {
+        match self.exchange(GetTrafficFilter(list.message(handle)), 0, |_| Ok(())) {
+            // The second is for a chain that has no filters left.
+            Err(error) if [libc::ENOENT, libc::EINVAL].contains(&error.errno) => Ok(false),
+            other => other.map(|()| true),
+        }
     }
 
     /// Removes a node from a table that was added with [`U32::Table`].

@@ -1,5 +1,7 @@
 //! Reading qdiscs and classes, with their counters.
 
+use std::time::Duration;
+
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_ECHO};
 use netlink_packet_route::{
     RouteNetlinkMessage::{self, GetQueueDiscipline, GetTrafficClass},
@@ -29,6 +31,10 @@ pub struct Stats {
     pub own: u32,
     /// For an HTB leaf: packets sent by borrowing.
     pub borrowed: u32,
+    /// For an HTB class: what its last packet left of its own rate's bucket.
+    pub tokens: Duration,
+    /// The same for the bucket of its ceiling.
+    pub ceil_tokens: Duration,
 }
 
 /// A qdisc or a class.
@@ -48,6 +54,11 @@ pub struct Node {
 
 fn field<const N: usize>(value: Option<&[u8]>, offset: usize) -> Option<[u8; N]> {
     value?.get(offset..)?.first_chunk().copied()
+}
+
+/// HTB counts tokens in signed ticks of 64 ns. A debt is none.
+fn tokens(ticks: u32) -> Duration {
+    Duration::from_nanos(64 * u64::try_from(ticks.cast_signed()).unwrap_or(0))
 }
 
 impl Node {
@@ -76,6 +87,8 @@ impl Node {
                 drops: word(queue, 8),
                 own: word(app, 0),
                 borrowed: word(app, 4),
+                tokens: tokens(word(app, 12)),
+                ceil_tokens: tokens(word(app, 16)),
             },
         })
     }
@@ -108,10 +121,14 @@ impl Netlink {
 
     /// The counters of the qdisc under `parent`.
     pub fn qdisc_stats(&mut self, index: u32, parent: TcHandle) -> Result<Stats> {
+        self.qdisc(index, parent).map(|node| node.stats)
+    }
+
+    /// The qdisc under `parent`.
+    pub fn qdisc(&mut self, index: u32, parent: TcHandle) -> Result<Node> {
         let query = GetQueueDiscipline(message(index, parent, TcHandle::UNSPEC));
         let node = self.nodes(query, NLM_F_ECHO)?.pop();
-        node.map(|node| node.stats)
-            .ok_or_else(|| Error::malformed("the kernel sent no qdisc"))
+        node.ok_or_else(|| Error::malformed("the kernel sent no qdisc"))
     }
 
     fn nodes(&mut self, query: RouteNetlinkMessage, flags: u16) -> Result<Vec<Node>> {

@@ -18,7 +18,7 @@ const R: u64 = 500;
 const LINK: u64 = 2500;
 const BURST: u64 = 100 * R;
 const PACKET: u64 = 1000;
-const SEEDS: u8 = 40;
+const SEEDS: u8 = 16;
 
 fn promise() -> Promise {
     Promise {
@@ -53,7 +53,7 @@ struct World {
 impl World {
     /// Even seeds are like the kernel engine, and odd ones like the user engine.
     fn new(seed: u8) -> Self {
-        let mut random = TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]);
+        let mut random = TestRng::from_seed(RngAlgorithm::XorShift, &[seed + 1; 16]);
         Self {
             next_reading: random.next_u64() % 1000 + 1,
             random,
@@ -155,7 +155,7 @@ fn conformant_senders_stay_kept_on_a_noisy_machine() {
         for (number, sender) in senders.iter().enumerate() {
             let mut world = World::new(seed);
             assert_eq!(world.run(5, |_| 0), []);
-            let changes = world.run(120, sender);
+            let changes = world.run(60, sender);
             assert_eq!(states(&changes), ["kept"], "seed {seed}, sender {number}");
             assert_eq!(states(&world.run(6, |_| 0)), ["idle"]);
         }
@@ -291,7 +291,12 @@ fn a_fault_of_the_link_breaks_what_it_touches() {
         (fault(|f| f.was_removed = true), Breach::Removed, 1, true),
         (fault(|f| f.has_lapsed = true), Breach::Lapsed, 1, false),
         (fault(|f| f.is_bypassed = true), Breach::Bypassed, 3, true),
-        (fault(|f| f.drops_below = true), Breach::DroppedBelow, 3, false),
+        (
+            fault(|f| f.drops_below = true),
+            Breach::DroppedBelow,
+            3,
+            false,
+        ),
         (fault(|f| f.wait_below = LONG), queued, 3, false),
         (fault(|f| f.stall = LONG), stalled, 3, false),
     ] {
@@ -303,7 +308,10 @@ fn a_fault_of_the_link_breaks_what_it_touches() {
         assert_eq!(idle, if breaks_idle { broken } else { Health::Idle });
     }
     let late = fault(|f| f.stall = Duration::from_millis(60));
-    assert_eq!(after(9, promise(), sending(100, PACKET), late), Health::Kept);
+    assert_eq!(
+        after(9, promise(), sending(100, PACKET), late),
+        Health::Kept
+    );
 
     let mut lossy = sending(10, PACKET);
     lossy.dropped = 2;

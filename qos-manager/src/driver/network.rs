@@ -57,8 +57,12 @@ impl Driver {
     /// The chores of each second.
     pub fn handle_tick(&mut self) {
         let mut all_running = true;
-        for interface in self.interfaces.values_mut() {
+        for (name, interface) in &mut self.interfaces {
+            let was_running = interface.engine().is_some();
             interface.handle_tick();
+            if was_running && interface.engine().is_none() {
+                self.health.note_removed(name);
+            }
             all_running &= interface.engine().is_some();
         }
         if !all_running {

@@ -36,10 +36,12 @@ impl Driver {
             weight += 1 + reservation.request.flows.len();
             let interface = self.interfaces.get_mut(&reservation.interface);
             let engine = interface.and_then(Interface::engine);
-            response.reservations.push(v1::Reservation {
+            let mut described = v1::Reservation {
                 counters: engine.and_then(|engine| engine.counters(reservation.slot)),
                 ..message::reservation(reservation)
-            });
+            };
+            self.health.describe(&mut described);
+            response.reservations.push(described);
         }
         response
     }

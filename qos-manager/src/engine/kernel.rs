@@ -6,22 +6,25 @@ mod filters;
 mod keys;
 mod level;
 mod model;
+mod readings;
 mod session;
 mod tree;
 mod turn;
 
 use std::collections::HashMap;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use filters::Filters;
 use intserv::Service;
 pub use model::KernelModel;
+use qos_core::health::Reading;
 use qos_netlink::{
     Link, Netlink,
     tc::{Qdisc, Stats, TcHandle, handle},
 };
 use qos_proto::v1::{Counters, Queue};
-use tree::{BEST_EFFORT, HTB, LINK, ROOT};
+pub use tree::ROOT;
+use tree::{BEST_EFFORT, HTB, LINK};
 
 use super::{Engine, LinkModel, Report, Session, Slot};
 use crate::wireless;
@@ -40,6 +43,8 @@ pub struct Kernel {
     draining: HashMap<Slot, u8>,
     /// What removed sessions had counted.
     retired: Totals,
+    /// Whether the last reading of all classes missed a session's.
+    has_lost_class: bool,
 }
 
 /// The counters of each queue.
@@ -112,6 +117,7 @@ impl Kernel {
             sessions: HashMap::new(),
             draining: HashMap::new(),
             retired: Default::default(),
+            has_lost_class: false,
         };
         engine.install().with_context(|| {
             format!(
@@ -248,7 +254,11 @@ impl Engine for Kernel {
                 self.delete_class(slot);
             }
         }
-        self.stats(LINK).map(drop).context("its qdisc was removed")
+        self.stats(LINK).context("its qdisc was removed")?;
+        ensure!(!self.has_lost_class, "one of its classes was removed");
+        let has_filters = self.filters.are_in_place(&mut self.netlink);
+        ensure!(has_filters, "its filters were removed");
+        Ok(())
     }
 
     fn is_in_qdisc(&self) -> bool {
@@ -256,7 +266,20 @@ impl Engine for Kernel {
     }
 
     fn counters(&mut self, slot: Slot) -> Option<Counters> {
-        self.stats(tree::class(slot)).map(counters)
+        let stats = self.stats(tree::class(slot))?;
+        let session = self.sessions.get(&slot);
+        Some(Counters {
+            demoted_packets: session.and_then(|session| readings::demoted(session, stats)),
+            ..counters(stats)
+        })
+    }
+
+    fn read(&mut self, slot: Slot) -> Option<Reading> {
+        self.read_class(slot)
+    }
+
+    fn read_all(&mut self) -> HashMap<Slot, Reading> {
+        self.read_classes()
     }
 
     fn report(&mut self) -> Report {

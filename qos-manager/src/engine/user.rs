@@ -8,6 +8,8 @@ mod model;
 mod path;
 mod places;
 mod ports;
+mod pulse;
+mod readings;
 
 use std::{
     collections::HashMap,
@@ -23,7 +25,10 @@ pub use model::UserModel;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use path::{Feedback, Path, State};
 use ports::{Output, Tap};
-use qos_core::BUFFER_HEADERS;
+use qos_core::{
+    BUFFER_HEADERS,
+    health::{LinkReading, Reading},
+};
 use qos_netlink::{Link, Netlink};
 use qos_proto::v1::{Counters, Queue};
 use qos_sched::{
@@ -302,6 +307,19 @@ impl Engine for User {
         let tally = state.scheduler.session(*state.slots.get(&slot)?).0.clone();
         drop(state);
         Some(counters(&tally, self.path.inlet.intake.drops(slot)))
+    }
+
+    fn read(&mut self, slot: Slot) -> Option<Reading> {
+        self.read_slots(&[slot]).remove(&slot)
+    }
+
+    fn read_all(&mut self) -> HashMap<Slot, Reading> {
+        let slots: Vec<Slot> = self.sessions.keys().copied().collect();
+        self.read_slots(&slots)
+    }
+
+    fn read_link(&mut self) -> LinkReading {
+        self.read_path()
     }
 
     fn report(&mut self) -> Report {

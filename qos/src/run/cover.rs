@@ -25,7 +25,10 @@ use qos_shape::{
 use rsvp::Signalled;
 
 use super::{Args, cgroup::Cgroup, scan};
-use crate::reserve::{describe, describe_grant};
+use crate::{
+    health::History,
+    reserve::{describe, describe_grant},
+};
 
 /// How long a flow has to be answered.
 const ANSWER: Duration = Duration::from_secs(10);
@@ -49,6 +52,7 @@ pub struct Cover {
     /// Whether one of those has been reserved.
     answered: bool,
     told: HashSet<String>,
+    health: History,
     started: Instant,
 }
 
@@ -76,6 +80,7 @@ impl Cover {
             flows: HashMap::new(),
             answered: false,
             told: HashSet::new(),
+            health: History::default(),
             started: Instant::now(),
         };
         if args.place.rsvp {
@@ -99,6 +104,7 @@ impl Cover {
         self.filtered = filtered.is_some();
         let reservation = filtered.map_or_else(|| request.reserve(), Ok)?;
         self.say(&describe_grant(&reservation.grant()));
+        reservation.watch_health();
         self.reservation = Some(reservation);
         self.cgroup = self
             .ticket
@@ -201,6 +207,10 @@ impl Cover {
             .as_ref()
             .and_then(|one| one.events().next_within(Duration::ZERO))
         {
+            if let Event::Health(health) = &event {
+                self.health.report(health);
+                continue;
+            }
             self.page.1.set_crowded(false);
             if let (Event::Resumed(_), Err(error)) = (
                 &event,
@@ -249,6 +259,7 @@ impl Cover {
                 "the program ended before any flow was reserved; with --proto and --to, it is not started until then"
             );
         }
+        let held = self.page.1.held(sys::now());
         let start = Instant::now();
         while self
             .reservation
@@ -257,6 +268,10 @@ impl Cover {
             && start.elapsed() < DRAIN
         {
             thread::sleep(Duration::from_millis(10));
+        }
+        let grant = self.reservation.as_ref().and_then(|one| one.query().ok());
+        if let Some(line) = self.health.last_word(grant.as_ref(), held) {
+            tell!("{line}");
         }
         self.page.1.disable();
     }

@@ -87,6 +87,9 @@ fn reservation(one: &v1::Reservation) -> Value {
         "owner_uid": one.owner_uid,
         "owner_pid": Some(one.owner_pid).filter(|&pid| pid > 0),
         "suspended": text(&one.suspended),
+        "direction": "out",
+        "health": (one.health() != v1::Health::Unspecified).then(|| one.health().word()),
+        "health_cause": text(&one.health_cause),
         "counters": counters(one.counters),
     });
     merged(own, spec(one.flowspec))

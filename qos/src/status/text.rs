@@ -150,15 +150,30 @@ fn reservations(all: &[v1::Reservation]) -> String {
             flowspec(one.flowspec).to_string(),
             bound,
             pool,
+            one.health().word().into(),
             subject(one),
         ]
     };
     let mut text = render(
-        ["HANDLE", "ON", "RESERVED", "DELAY BOUND", "POOL", "FOR"],
+        [
+            "HANDLE",
+            "ON",
+            "RESERVED",
+            "DELAY BOUND",
+            "POOL",
+            "HEALTH",
+            "FOR",
+        ],
         all.iter().map(row),
     );
     for one in all.iter().filter(|one| !one.suspended.is_empty()) {
         text += &format!("{} is out of force: {}\n", one.handle, one.suspended);
+    }
+    for one in all.iter().filter(|one| one.suspended.is_empty()) {
+        if !one.health_cause.is_empty() {
+            let health = one.health().word();
+            text += &format!("{} is {health}: {}\n", one.handle, one.health_cause);
+        }
     }
     let counted = all
         .iter()

@@ -114,13 +114,14 @@ impl fmt::Display for Breach {
                 "the user engine stalled for so long that packets passed it by: {PROCESSOR}"
             ),
             Self::Bypassed => f.write_str(
-                "packets leave the interface without passing the user engine, likely by somebody \
-                 else's egress filter: make that end in `continue` (see `tc filter show dev IF \
-                 egress`), or start qos-manager with --engine kernel",
+                "packets leave the interface without passing the user engine, likely from XDP or \
+                 a raw socket that skips the qdiscs: stop that sender, or move it to another \
+                 interface",
             ),
             Self::Removed => f.write_str(
-                "somebody removed our qdisc, filter or device, and traffic was best effort until \
-                 it was set up again: stop whatever else runs `tc` on this interface",
+                "somebody removed our qdisc, filter or device, or put an egress filter ahead of \
+                 ours, and traffic was best effort until it was set up again: stop whatever else \
+                 runs `tc` on this interface",
             ),
         }
     }

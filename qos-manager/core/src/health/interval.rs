@@ -81,7 +81,12 @@ impl<'a> Interval<'a> {
         let least_waiting = if is_overrun { 1 } else { WAITING_PACKETS };
         let is_held = self.end.held.saturating_sub(self.start.held) >= self.length * 3 / 4;
         let conformant = self.percent_of_rate(110) + self.envelope.burst.get();
+        // A full session has tokens for a moment after each late timer, and is no less full.
+        let is_still_full = is_overrun
+            && self.end.backlog.packets >= WAITING_PACKETS
+            && self.weight(self.sent) >= self.percent_of_rate(90);
         let is_exceeded = is_held
+            || is_still_full
             || self.dropped > 0
             || 100 * self.demoted > DEMOTED_PERCENT * self.sent.packets
             || self.packets_without_tokens() >= least_waiting
@@ -148,8 +153,8 @@ impl<'a> Interval<'a> {
         }
         standing.is_some_and(|Standing { packets, glances }| {
             // Little's law.
-            let wait = self.length.as_nanos() * u128::from(packets)
-                / u128::from(self.sent.packets.max(1));
+            let wait =
+                self.length.as_nanos() * u128::from(packets) / u128::from(self.sent.packets.max(1));
             glances >= GLANCES && packets > 1 && wait > self.latency().as_nanos()
         })
     }

@@ -38,6 +38,8 @@ pub struct Filters {
     /// The tables made on demand. They stay: there are 512 at most.
     tables: HashSet<u32>,
     used: BTreeSet<u32>,
+    /// The node from which the next check goes on.
+    next_checked: u32,
     flows: HashMap<u16, HashMap<Flow, Nodes>>,
 }
 
@@ -58,6 +60,7 @@ impl Filters {
             index,
             tables: HashSet::new(),
             used: BTreeSet::new(),
+            next_checked: 0,
             flows: HashMap::new(),
         }
     }
@@ -111,6 +114,24 @@ impl Filters {
             parent: HTB,
             priority: u16::MAX,
             protocol: libc::ETH_P_ALL as u16,
+        })
+    }
+
+    /// Checks both families' lists, and the next few nodes in turn. Listing them all would cost
+    /// too much on a link with many flows.
+    pub fn are_in_place(&mut self, netlink: &mut Netlink) -> bool {
+        const CHECKED_NODES: usize = 32;
+        let turn = self.used.range(self.next_checked..).take(CHECKED_NODES);
+        let nodes: Vec<u32> = turn.copied().collect();
+        self.next_checked = match nodes.get(CHECKED_NODES - 1) {
+            Some(last) => last + 1,
+            None => 0,
+        };
+        let tables = Family::BOTH.map(|family| table(family, REST));
+        tables.into_iter().chain(nodes).all(|handle| {
+            let is_v4 = handle < table(Family::V6, BY_ADDRESS);
+            let family = if is_v4 { Family::V4 } else { Family::V6 };
+            netlink.has_u32(&self.list(Some(family)), handle) != Ok(false)
         })
     }
 

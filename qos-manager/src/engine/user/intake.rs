@@ -33,7 +33,7 @@ pub const BEST_EFFORT: Slot = Slot(3);
 pub const TRUSTED: Slot = Slot(4);
 
 /// How long after the manager's last sign of life the intake lets packets pass.
-const LEASE: Duration = Duration::from_millis(750);
+pub const LEASE: Duration = Duration::from_millis(750);
 /// The longest that the manager goes without giving one.
 pub const HEARTBEAT: Duration = Duration::from_millis(250);
 

@@ -27,6 +27,7 @@ use super::{
     inlet::Inlet,
     intake::{self, HEARTBEAT},
     ports::{Output, Tap},
+    pulse::Pulse,
 };
 use crate::engine::{LinkModel, Slot, control_slot};
 
@@ -63,6 +64,7 @@ pub struct Path {
     pub output: Output,
     pub bell: EventFd,
     pub stop: AtomicBool,
+    pub pulse: Pulse,
 }
 
 /// A TAP, as the thread sees it.
@@ -83,6 +85,7 @@ impl Path {
             output,
             bell,
             stop: false.into(),
+            pulse: Pulse::new(now()),
         }
     }
 
@@ -126,6 +129,7 @@ impl Path {
         while !self.stop.load(Relaxed) {
             let time = now();
             self.inlet.intake.note_alive(time);
+            self.pulse.beat(time);
             if self.inlet.version() != version {
                 self.empty_retired(&mut sources, &mut buffer);
                 return ControlFlow::Continue(());
@@ -155,6 +159,7 @@ impl Path {
                 None => HEARTBEAT,
             };
             drop(state);
+            self.pulse.expect(time + wait);
             if self.waiting.load(Relaxed) > 0 {
                 std::thread::sleep(NAP / 4);
             }
