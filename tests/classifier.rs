@@ -138,6 +138,21 @@ fn a_tag_outranks_flows_unless_it_is_narrowed_stale_or_a_users() {
     }
 }
 
+#[test]
+fn a_users_tag_that_is_set_late_gives_way_too() {
+    let mut rig = Rig::new();
+    rig.reserve(A, &["udp * :2"]);
+    rig.classifier.set(tag(B), Some(1000), &[]).unwrap();
+    // Where a cgroup's eBPF program would set it.
+    rig.router.shell(&format!(
+        "nft 'add table inet late; add chain inet late out {{ type filter hook postrouting priority 900; }}; \
+         add rule inet late out meta l4proto udp meta priority set fe52:{B:x}'"
+    ));
+    for to in rig.addresses() {
+        assert_eq!([1, 2].map(|port| rig.slot(&rig.router, to, port)), [B, A]);
+    }
+}
+
 /// A cgroup two levels deep under this process's, removed when dropped.
 struct Cgroups {
     parent: PathBuf,

@@ -344,20 +344,30 @@ impl Layout {
     fn add_egress(&self, ruleset: &mut Ruleset) {
         let dispatch = add_versions(ruleset, Family::Netdev, "egress", |version| {
             let shapes = self.shapes(version, is_known_at_egress);
-            let steps = shapes.iter().map(|shape| Step::of(shape, look_up(shape)));
-            (!shapes.is_empty()).then(|| steps.collect())
+            (!shapes.is_empty()).then(|| self.egress_steps(&shapes))
         });
         if dispatch.is_empty() {
             return;
         }
         let mut rules = vec![pass_reserved()];
-        for tier in [Tier::Privileged, Tier::Ordinary] {
-            let tagged = self.if_tag_in(Map::Tags(tier));
-            rules.extend(tagged.map(|rule| rule.then(Verdict::Accept)));
-        }
+        let tagged = self.if_tag_in(Map::Tags(Tier::Privileged));
+        rules.extend(tagged.map(|rule| rule.then(Verdict::Accept)));
         rules.extend(dispatch);
         let hook = egress_hook(&self.interface);
         ruleset.add_chain(Family::Netdev, "egress", Some(hook), rules);
+    }
+
+    /// An ordinary user's tag may have been set after postrouting, so it is still open to doubt.
+    fn egress_steps(&self, shapes: &[Shape]) -> Vec<Step> {
+        let of_tier = |tier| {
+            let shapes = shapes.iter().filter(move |shape| shape.tier == tier);
+            shapes.map(|shape| Step::of(shape, look_up(shape)))
+        };
+        let tagged = self.if_tag_in(Map::Tags(Tier::Ordinary));
+        of_tier(Tier::Privileged)
+            .chain(tagged.map(Step::portless))
+            .chain(of_tier(Tier::Ordinary))
+            .collect()
     }
 }
 

@@ -1,6 +1,7 @@
 """The ways of sending that need a stock kernel, against each way of naming traffic. The others
 are in tests/coverage.rs, and docs/traffic.md has the whole table."""
 
+import os
 import socket
 import time
 from collections.abc import Iterator
@@ -106,6 +107,10 @@ def assert_refused(managed: str, mend: str) -> None:
         stop_unit("qos-manager")
 
 
+def kernel_version() -> tuple[int, ...]:
+    return tuple(int(part) for part in os.uname().release.split(".")[:2])
+
+
 def test_a_vlan() -> None:
     receiver = peer()
     for host in (GUEST, receiver):
@@ -156,3 +161,18 @@ def test_wifi() -> None:
         host.run(f"iw {name} set type ibss", f"ip link set {name} up", join)
     connect("wlan0", receiver, "wlan1")
     assert_covered("wlan0", receiver)
+
+
+def test_behind_an_egress_filter() -> None:
+    """Before Linux 6.6 the user engine has only a lower priority to get ahead with."""
+    receiver = peer()
+    connect("wan", receiver)
+    ends_the_list = "u32 match u32 0 0 flowid 1:1"
+    run(f"tc qdisc add dev wan clsact; tc filter add dev wan egress pref 1 {ends_the_list}")
+    if kernel_version() < (6, 6):
+        arguments = "--interface wan --bandwidth 1M --engine user"
+        said = run(f"QOS_RUNTIME_DIR=$(mktemp -d) qos-manager {arguments}", status=1)
+        assert "give it pref 2 or more" in said, said
+        run(f"tc filter del dev wan egress; tc filter add dev wan egress pref 2 {ends_the_list}")
+    assert_covered("wan", receiver)
+    assert "qos-manager" not in run("tc filter show dev wan egress")
