@@ -9,7 +9,7 @@ use tokio::{
 };
 
 /// Changes come in bursts; a burst is reported once, this long after its start.
-const SETTLE: Duration = Duration::from_millis(20);
+const DEBOUNCE: Duration = Duration::from_millis(20);
 
 /// Tells when the kernel's network tables should be read again.
 #[derive(Debug)]
@@ -43,7 +43,7 @@ impl Changes {
                 .watcher
                 .get_ref()
                 .drain()
-                .then(|| Instant::now() + SETTLE);
+                .then(|| Instant::now() + DEBOUNCE);
         }
     }
 }

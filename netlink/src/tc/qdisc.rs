@@ -18,7 +18,7 @@ pub struct Tbf {
     pub burst: Bytes,
     /// The size of its own FIFO.
     pub limit: Bytes,
-    /// A super-packet above this size is split, and any other packet above it dropped.
+    /// A GSO packet above this size is split, and any other packet above it dropped.
     /// `None` leaves that size at `burst`.
     pub split_above: Option<Bytes>,
     /// Bytes added to each packet's size.

@@ -17,7 +17,7 @@ impl SessionId {
 /// What is known about a packet.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Header {
-    /// The size of the IP datagram, or of all those that a super-packet becomes.
+    /// The size of the IP datagram, or of all those that a GSO packet becomes.
     pub len: u32,
     /// The same on the link, with framing.
     pub wire: u32,
@@ -54,7 +54,7 @@ pub struct Header {
 pub(crate) enum Home {
     Control,
     Frames,
-    Supers,
+    GsoPackets,
     Spare,
     Session(SessionId),
 }

@@ -18,19 +18,19 @@ const IN_HAND: usize = Scheduler::BATCH + 1;
 pub struct Pools {
     control: Pool,
     frames: Pool,
-    supers: Pool,
+    gso_packets: Pool,
     /// For sessions whose own pool a stall of the machine has filled.
     spare: Pool,
 }
 
 impl Pools {
-    /// Enough for `discipline`: buffers of `frame` bytes, and if `super_packet` is above that,
+    /// Enough for `discipline`: buffers of `frame` bytes, and if `gso_packet` is above that,
     /// some of that size.
-    pub fn new(discipline: &dyn Discipline, frame: usize, super_packet: usize) -> Self {
+    pub fn new(discipline: &dyn Discipline, frame: usize, gso_packet: usize) -> Self {
         Self {
             control: Pool::new(ControlClasses::capacity() + IN_HAND, frame),
             frames: Pool::new(discipline.capacity() + IN_HAND, frame),
-            supers: Pool::new(if super_packet > frame { 256 } else { 0 }, super_packet),
+            gso_packets: Pool::new(if gso_packet > frame { 256 } else { 0 }, gso_packet),
             spare: Pool::default(),
         }
     }
@@ -191,7 +191,7 @@ impl Scheduler {
             Some(id) => Home::Session(id),
             None if header.control.is_some() => Home::Control,
             None if self.pools.frames.fits(bytes.len()) => Home::Frames,
-            None => Home::Supers,
+            None => Home::GsoPackets,
         };
         let has_room = (header.control).is_none_or(|kind| self.control.has_room(kind));
         let pool = self.pool(home);
@@ -228,7 +228,7 @@ impl Scheduler {
         match home {
             Home::Control => &mut self.pools.control,
             Home::Frames => &mut self.pools.frames,
-            Home::Supers => &mut self.pools.supers,
+            Home::GsoPackets => &mut self.pools.gso_packets,
             Home::Spare => &mut self.pools.spare,
             Home::Session(id) => &mut self.sessions[id.index()].pool,
         }
@@ -341,7 +341,7 @@ impl Scheduler {
         let shared = [
             &self.pools.control,
             &self.pools.frames,
-            &self.pools.supers,
+            &self.pools.gso_packets,
             &self.pools.spare,
         ];
         self.sessions

@@ -268,7 +268,7 @@ impl Engine for User {
         self.path
             .inlet
             .best_effort
-            .allow_super_packets(model.keeps_offload(model.bandwidth))?;
+            .allow_gso_packets(model.keeps_offload(model.bandwidth))?;
         let (new, filters) = scheduler(model)?;
         let mut guard = self.path.lock();
         let state = &mut *guard;

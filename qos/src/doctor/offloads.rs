@@ -36,7 +36,7 @@ pub fn check(name: &str, bandwidth: Rate) -> Result<String, String> {
         (_, Some(0)) if fast => Err(format!(
             "segmentation offload is off, which costs CPU at this rate: ethtool -K {name} gso on"
         )),
-        _ if fast => Ok("super-packets stay whole, except in slow sessions".into()),
-        _ => Ok("super-packets are split, so they cannot delay a reserved packet".into()),
+        _ if fast => Ok("GSO packets stay whole, except in slow sessions".into()),
+        _ => Ok("GSO packets are split, so they cannot delay a reserved packet".into()),
     }
 }

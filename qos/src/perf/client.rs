@@ -15,7 +15,7 @@ use libqos::{Request, Shaping};
 use socket2::{Domain, Socket, Type};
 
 use super::{
-    protocol::{self, Control, Done, Hello, PATIENCE, Reply, STAMP, say},
+    protocol::{self, Control, Done, Hello, TIMEOUT, Reply, STAMP, say},
     report::{self, Delay, Outcome},
     send, worst_case,
 };
@@ -215,7 +215,7 @@ fn reserve(args: &Args, socket: &Socket, flow: Flow, flowspec: Flowspec) -> Resu
         }
         Reserve::Rsvp => {
             let session = signal(flow, flowspec, None)?;
-            block_on(first_answer(&session, flow, Some(PATIENCE)))?;
+            block_on(first_answer(&session, flow, Some(TIMEOUT)))?;
             let shaped = copy
                 .map(|(copy, shaping)| session.attach(copy, shaping))
                 .transpose()?;
@@ -231,7 +231,7 @@ fn reserve(args: &Args, socket: &Socket, flow: Flow, flowspec: Flowspec) -> Resu
 pub fn connect(args: &Args, addresses: &[SocketAddr]) -> Result<TcpStream> {
     let mut failure = anyhow!("it has no address");
     let stream = addresses.iter().find_map(|to| {
-        TcpStream::connect_timeout(to, PATIENCE)
+        TcpStream::connect_timeout(to, TIMEOUT)
             .map_err(|error| failure = error.into())
             .ok()
     });
@@ -264,7 +264,7 @@ fn test(args: &Args, addresses: &[SocketAddr], rate: Rate) -> Result<Outcome> {
         background: args.background,
         sessions: 0,
     };
-    let mut control = Control::new(stream.try_clone()?, 3 * PATIENCE)?;
+    let mut control = Control::new(stream.try_clone()?, 3 * TIMEOUT)?;
     say(&stream, &hello)?;
     let Reply::Ready { secret, clock } = reply(&mut control)? else {
         bail!("the server answers out of turn");
@@ -276,9 +276,9 @@ fn test(args: &Args, addresses: &[SocketAddr], rate: Rate) -> Result<Outcome> {
         None,
     )?;
     socket
-        .connect_timeout(&at(1).into(), PATIENCE)
+        .connect_timeout(&at(1).into(), TIMEOUT)
         .with_context(|| format!("cannot connect to {}", at(1)))?;
-    socket.set_write_timeout(Some(PATIENCE))?;
+    socket.set_write_timeout(Some(TIMEOUT))?;
     if tcp {
         socket.set_tcp_nodelay(true)?;
         socket.set_tcp_notsent_lowat(1 << 16)?;

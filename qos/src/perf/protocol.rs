@@ -20,7 +20,7 @@ pub const SESSIONS_VERSION: u32 = 2;
 pub const MAX_SESSIONS: u16 = 400;
 /// The test's secret, a sequence number and the sending time.
 pub const STAMP: usize = 24;
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Hello {

@@ -13,7 +13,7 @@ use qos_lab::wall_clock;
 use socket2::{SockRef, Socket};
 
 use super::{
-    protocol::{self, Hello, PATIENCE},
+    protocol::{self, Hello, TIMEOUT},
     tally::Tally,
 };
 
@@ -32,7 +32,7 @@ pub fn stream(
 ) -> io::Result<(u64, Tally)> {
     let (mut message, mut trips) = (vec![0; hello.payload.into()], Tally::default());
     let (start, length, mut sent) = (Instant::now(), Duration::from_millis(hello.millis), 0);
-    socket.set_read_timeout(Some(if hello.tcp { PATIENCE } else { RESPONSE }))?;
+    socket.set_read_timeout(Some(if hello.tcp { TIMEOUT } else { RESPONSE }))?;
     loop {
         let due = hello.rate_bps.map_or(Duration::ZERO, |bps| {
             Rate::from_bps(bps).time_for(Bytes::new(sent * u64::from(hello.size)))
@@ -70,7 +70,7 @@ pub fn stream(
 
 /// One TCP flow that sends as fast as it can until `over`.
 pub fn background(to: SocketAddr, over: &AtomicBool) -> io::Result<()> {
-    let mut stream = TcpStream::connect_timeout(&to, PATIENCE)?;
+    let mut stream = TcpStream::connect_timeout(&to, TIMEOUT)?;
     stream.set_write_timeout(Some(Duration::from_millis(50)))?;
     // Or what is buffered would go on loading the link. The default may be one that keeps queues short.
     SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;

@@ -19,7 +19,7 @@ use qos_lab::{receive_stamped, wall_clock};
 use socket2::SockRef;
 
 use super::{
-    protocol::{self, Arrived, Control, Done, Hello, MAX_SESSIONS, PATIENCE, Reply, STAMP, say},
+    protocol::{self, Arrived, Control, Done, Hello, MAX_SESSIONS, TIMEOUT, Reply, STAMP, say},
     tally::Tally,
 };
 
@@ -173,7 +173,7 @@ fn serve(args: &Args, stream: &TcpStream) -> Result<Rate> {
         .context("on the server")?;
     let (client, deadline) = (
         stream.peer_addr()?.ip().to_canonical(),
-        Instant::now() + length + 2 * PATIENCE,
+        Instant::now() + length + 2 * TIMEOUT,
     );
     let test = Test {
         args,
@@ -305,7 +305,7 @@ impl Test<'_> {
             {
                 // A connection that came before the listener had its timeout inherits none.
                 stream.set_read_timeout(Some(TICK))?;
-                stream.set_write_timeout(Some(PATIENCE))?;
+                stream.set_write_timeout(Some(TIMEOUT))?;
                 return stream.set_nodelay(true).map(|()| stream);
             }
         }

@@ -20,7 +20,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::{
     client::{Args, connect, reply},
-    protocol::{self, Arrived, Control, Done, Hello, MAX_SESSIONS, PATIENCE, Reply, say},
+    protocol::{self, Arrived, Control, Done, Hello, MAX_SESSIONS, TIMEOUT, Reply, say},
     send,
 };
 use crate::exit::usage;
@@ -109,7 +109,7 @@ pub fn main(args: &Args, addresses: &[SocketAddr]) -> Result<()> {
         },
         sessions: rates.len() as u16,
     };
-    let mut control = Control::new(stream.try_clone()?, 3 * PATIENCE)?;
+    let mut control = Control::new(stream.try_clone()?, 3 * TIMEOUT)?;
     say(&stream, &hello)?;
     let Reply::Ready { secret, .. } = reply(&mut control)? else {
         bail!("the server answers out of turn");

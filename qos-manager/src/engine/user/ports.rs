@@ -33,8 +33,8 @@ pub struct Tap {
 }
 
 impl Tap {
-    /// Its ring holds `packets`. Without `super_packets`, the kernel splits them for us.
-    pub fn open(link: &Link, role: &str, packets: u32, super_packets: bool) -> Result<Self> {
+    /// Its ring holds `packets`. Without `gso_packets`, the kernel splits them for us.
+    pub fn open(link: &Link, role: &str, packets: u32, gso_packets: bool) -> Result<Self> {
         let mut options = File::options();
         let file = options
             .read(true)
@@ -71,10 +71,10 @@ impl Tap {
         netlink.set_link(index, LinkAttribute::TxQueueLen(packets))?;
         netlink.set_up(index, true)?;
         let tap = Self { file, index, name };
-        tap.allow_super_packets(super_packets).map(|()| tap)
+        tap.allow_gso_packets(gso_packets).map(|()| tap)
     }
 
-    pub fn allow_super_packets(&self, allowed: bool) -> Result<()> {
+    pub fn allow_gso_packets(&self, allowed: bool) -> Result<()> {
         let offloads = libc::TUN_F_CSUM
             | if allowed {
                 libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN
