@@ -29,3 +29,4 @@ mod shim;
 mod tcp_queue;
 mod user_engine;
 mod users;
+mod who;

@@ -12,6 +12,7 @@ mod policer;
 mod time;
 mod tspec;
 mod units;
+mod who;
 
 pub use delay::{
     ErrorTerms, Unreachable, delay_bound, mean_rate, pool_size, rspec_for_delay, stalled_backlog,
@@ -26,6 +27,7 @@ pub use policer::Policer;
 pub use time::Time;
 pub use tspec::{Spec, SpecError, Tspec};
 pub use units::{Bytes, Rate, UnitError, duration};
+pub use who::{Who, WhoError};
 
 /// A packet whose priority has this high half is tagged: the low half names its class.
 pub const TAG_MAJOR: u16 = 0xfe52;

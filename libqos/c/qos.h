@@ -32,6 +32,18 @@
 // After qos_watch_health(): conformant traffic is late or lost, or passes it by.
 #define QOS_EVENT_BROKEN 8
 
+// A process and its descendants, by its id in decimal.
+#define QOS_WHO_PID 1
+
+// A systemd unit.
+#define QOS_WHO_UNIT 2
+
+// A cgroup v2, by its path.
+#define QOS_WHO_CGROUP 3
+
+// A network namespace, by its name or its path.
+#define QOS_WHO_NETNS 4
+
 // FF: a reservation for each named sender.
 #define QOS_STYLE_FIXED 0
 
@@ -192,6 +204,18 @@ int qos_reserve_flow(const char *proto,
                      const char *interface,
                      const struct qos_spec *spec,
                      struct qos_reservation **out);
+
+// Reserves for what one sender sends. `kind` is a QOS_WHO_*, and `who` is written as for
+// `qos reserve`. With `proto` it covers only that sender's packets of a flow, given as for
+// qos_reserve_flow(). `proto`, `from`, `to` and `interface` may be null.
+int qos_reserve_who(uint32_t kind,
+                    const char *who,
+                    const char *proto,
+                    const char *from,
+                    const char *to,
+                    const char *interface,
+                    const struct qos_spec *spec,
+                    struct qos_reservation **out);
 
 // Puts a TCP or UDP socket under a reservation. All its sockets share one rate.
 int qos_attach(const struct qos_reservation *reservation,

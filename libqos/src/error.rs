@@ -28,6 +28,7 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     free: Option<Rate>,
+    is_about_senders: bool,
     lowest_delay: Option<Duration>,
 }
 
@@ -37,6 +38,7 @@ impl Error {
             kind,
             message: message.into(),
             free: None,
+            is_about_senders: false,
             lowest_delay: None,
         }
     }
@@ -56,6 +58,19 @@ impl Error {
         self.lowest_delay
     }
 
+    /// Whether the senders that were named are not there, or cannot be told from others.
+    pub fn is_about_senders(&self) -> bool {
+        self.is_about_senders
+    }
+
+    pub(crate) fn senders_unknown() -> Self {
+        let why = "this qos-manager is too old to tell senders apart: restart or upgrade it";
+        Self {
+            is_about_senders: true,
+            ..Self::new(ErrorKind::Refused, why)
+        }
+    }
+
     pub(crate) fn from_status(status: Status) -> Self {
         let refusal = Refusal::from_status(&status);
         let kind = match status.code() {
@@ -68,6 +83,7 @@ impl Error {
         let free_of = |cause| Some(refusal.as_ref().filter(|one| one.cause == cause)?.free);
         let lowest_delay = free_of(Cause::Delay).filter(|&micros| micros > 0);
         Self {
+            is_about_senders: free_of(Cause::Senders).is_some(),
             free: free_of(Cause::Bandwidth).map(Rate::from_bps),
             lowest_delay: lowest_delay.map(Duration::from_micros),
             ..Self::new(kind, status.message())

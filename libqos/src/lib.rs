@@ -30,7 +30,7 @@ pub use error::{Error, ErrorKind};
 pub use events::Events;
 pub use intserv::{
     Bytes, Endpoint, EndpointPattern, Flow, FlowPattern, Flowspec, Handle, PortRange, Protocol,
-    ProtocolPattern, Rate, Rspec, Service, Tspec,
+    ProtocolPattern, Rate, Rspec, Service, Tspec, Who,
 };
 pub use qos_shape::Shaping;
 pub use reservation::{Event, Grant, Health, Request, Reservation, reserve};

@@ -2,6 +2,7 @@
 
 mod health;
 mod keeper;
+mod process;
 
 use std::{
     os::fd::{AsFd, AsRawFd},
@@ -10,8 +11,10 @@ use std::{
 };
 
 pub use health::Health;
-use intserv::{Bytes, Delay, Demand, Flow, FlowPattern, Flowspec, Handle};
+use intserv::{Bytes, Delay, Demand, Flow, FlowPattern, Flowspec, Handle, Who};
 use keeper::Keeper;
+use process::Tagger;
+use qos_process::Adoption;
 use qos_proto::v1;
 use qos_shape::{Shaping, sys::Description};
 
@@ -31,6 +34,10 @@ pub fn reserve<S: AsFd>(socket: S, flowspec: Flowspec) -> Result<Socket<S>, Erro
 pub struct Request {
     demand: Demand,
     flows: Vec<FlowPattern>,
+    who: Option<Who>,
+    attached: bool,
+    pid_cgroup: String,
+    hand_over: bool,
     interface: String,
     name: String,
 }
@@ -41,6 +48,10 @@ impl Request {
         Self {
             demand: flowspec.into(),
             flows: Vec::new(),
+            who: None,
+            attached: false,
+            pid_cgroup: String::new(),
+            hand_over: false,
             interface: String::new(),
             name: String::new(),
         }
@@ -89,6 +100,39 @@ impl Request {
         self
     }
 
+    /// Covers all that `who` sends, or with flows only their packets of those. An ordinary user
+    /// may name only a process, a cgroup or a unit of their own.
+    ///
+    /// For [`Who::Pid`] this process moves the other to a cgroup and tags its open sockets, and a
+    /// thread watches those until the reservation ends.
+    pub fn who(mut self, who: Who) -> Self {
+        self.who = Some(who);
+        self
+    }
+
+    /// Narrows its flows to the sockets that are attached to it, and those sockets to its flows.
+    pub fn only_attached(mut self) -> Self {
+        self.attached = true;
+        self
+    }
+
+    /// With [`Who::Cgroup`]: if this process ends without dropping the reservation, that stays
+    /// until the cgroup has no process.
+    pub fn hand_over(mut self) -> Self {
+        self.hand_over = true;
+        self
+    }
+
+    fn senders(&self) -> Option<v1::Senders> {
+        let senders = v1::Senders {
+            attached: self.attached,
+            pid_cgroup: self.pid_cgroup.clone(),
+            hand_over: self.hand_over,
+            ..v1::Senders::of(self.who.as_ref())
+        };
+        Some(senders).filter(|senders| *senders != v1::Senders::default())
+    }
+
     /// Puts it on this interface. By default it follows the route of its first flow, or is on
     /// the only managed interface.
     pub fn interface(mut self, name: impl Into<String>) -> Self {
@@ -103,8 +147,20 @@ impl Request {
     }
 
     /// Asks.
-    pub fn reserve(self) -> Result<Reservation, Error> {
-        Owner::start(Keeper::start(self), |keeper| Box::pin(keeper.delete())).map(Reservation)
+    pub fn reserve(mut self) -> Result<Reservation, Error> {
+        let mut adoption = None;
+        if let Some(Who::Pid(pid)) = self.who {
+            let adopted = adoption.insert(Adoption::new(pid).map_err(process::failure)?);
+            let cgroup = adopted.cgroup().map(ToString::to_string);
+            self.pid_cgroup = cgroup.unwrap_or_default();
+            self.attached = true;
+        }
+        let owner = Owner::start(Keeper::start(self), |keeper| Box::pin(keeper.delete()))?;
+        if let Some(adoption) = adoption {
+            let tagger = Tagger::start(adoption, owner.keeper.clone())?;
+            owner.keeper.hold(tagger);
+        }
+        Ok(Reservation(owner))
     }
 }
 
@@ -124,6 +180,10 @@ pub struct Grant {
     pub pool: Bytes,
     /// Why it is out of force, if it is.
     pub suspended: Option<String>,
+    /// Why it has no sender now, as when its unit is not running. It keeps its bandwidth.
+    pub waiting: Option<String>,
+    /// Which of its senders' packets are known to pass it by, and the mend.
+    pub uncovered: Option<String>,
     /// Packets sent under it. Only [`Reservation::query`] fills in this and the next four.
     pub sent_packets: u64,
     /// Their size.
@@ -151,6 +211,8 @@ impl Grant {
                 .filter(|bound| !bound.is_zero()),
             pool: Bytes::new(message.pool_bytes),
             suspended: Some(message.suspended).filter(|why| !why.is_empty()),
+            waiting: Some(message.waiting).filter(|why| !why.is_empty()),
+            uncovered: Some(message.uncovered).filter(|why| !why.is_empty()),
             sent_packets: counters.sent_packets,
             sent_bytes: counters.sent_bytes,
             dropped_packets: counters.dropped_packets,
@@ -164,7 +226,7 @@ impl Grant {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
-    /// It has been modified, has moved, or has another delay bound.
+    /// It has been modified, has moved, or has another delay bound or other senders.
     Changed(Grant),
     /// It is out of force for now, for this reason. Its traffic is best effort.
     Suspended(String),

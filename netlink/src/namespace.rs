@@ -25,6 +25,19 @@ impl Netlink {
             Err(error) if error.errno != libc::EEXIST => return Err(error),
             _ => {}
         }
+        let id = self.ask_namespace_id(query)?;
+        id.ok_or_else(|| Error::malformed("the namespace was given no number"))
+    }
+
+    /// This namespace's number for that of a process, if it has one. It needs no right over the
+    /// process.
+    pub fn namespace_id_of(&mut self, pid: u32) -> Result<Option<u32>> {
+        let mut query = NsidMessage::default();
+        query.attributes = vec![NsidAttribute::Pid(pid)];
+        self.ask_namespace_id(query)
+    }
+
+    fn ask_namespace_id(&mut self, query: NsidMessage) -> Result<Option<u32>> {
         let attributes = match self.request(GetNsId(query), 0)?.pop() {
             Some(NewNsId(reply)) => reply.attributes,
             _ => Vec::new(),
@@ -33,6 +46,6 @@ impl Netlink {
             NsidAttribute::Id(id) => u32::try_from(*id).ok(),
             _ => None,
         });
-        id.ok_or_else(|| Error::malformed("the namespace was given no number"))
+        Ok(id)
     }
 }

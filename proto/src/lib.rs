@@ -7,6 +7,7 @@ mod health;
 mod manager;
 mod refusal;
 mod rsvp;
+mod senders;
 
 pub use connect::{ConnectError, Daemon, runtime_dir};
 pub use convert::micros;

@@ -26,6 +26,7 @@ use crate::{
     Args, Config,
     driver::{self, Driver, Mailbox, Urgency},
     metrics, ownership,
+    senders::{follow::Follower, handed_over},
     service::Service,
 };
 
@@ -128,6 +129,10 @@ async fn serve(
     };
     settings.metrics.listen(config.metrics).await?;
     settings.apply(config).await?;
+    driver
+        .call(Urgency::Privileged, handed_over::restore)
+        .await?;
+    let follower = Follower::spawn(&driver)?;
 
     let descriptors = instance.listen(qos_shape::attach::socket_path(&runtime_dir()))?;
     tokio::spawn(crate::attach::serve(
@@ -137,6 +142,7 @@ async fn serve(
     let listener = instance.listen(Daemon::Manager.socket(&runtime_dir()))?;
     let service = Service {
         driver: driver.clone(),
+        follower: follower.clone(),
         access: settings.access.subscribe(),
     };
     let routes = Routes::new(ManagerServer::new(service).max_decoding_message_size(MAX_REQUEST));
@@ -150,6 +156,7 @@ async fn serve(
     let reloads = async {
         while let (Signal::Reload, Some(path)) = (signals.next().await, path) {
             settings.reload(path).await?;
+            follower.wake();
         }
         Ok(())
     };
@@ -157,19 +164,22 @@ async fn serve(
     tokio::select! {
         outcome = server => outcome,
         outcome = reloads => outcome,
-        outcome = follow_kernel(&driver, changes) => outcome,
+        outcome = follow_kernel(&driver, &follower, changes) => outcome,
         outcome = driver::health::watch(driver.clone()) => Ok(outcome?),
         outcome = ownership::watch(driver.clone()) => Ok(outcome?),
     }
 }
 
 /// Tells the driver of each second, and of each change of links and routes.
-async fn follow_kernel(driver: &Mailbox, mut changes: Changes) -> Result<()> {
+async fn follow_kernel(driver: &Mailbox, follower: &Follower, mut changes: Changes) -> Result<()> {
     let mut seconds = interval(Duration::from_secs(1));
     seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         let job = tokio::select! {
-            () = changes.next() => Driver::handle_network_change,
+            () = changes.next() => {
+                follower.wake();
+                Driver::handle_network_change
+            }
             _ = seconds.tick() => Driver::handle_tick,
         };
         driver.call(Urgency::Privileged, job).await?;

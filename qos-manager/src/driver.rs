@@ -28,7 +28,7 @@ use qos_daemon::{Caller, EventStream, Subscribers};
 use qos_netlink::{Link, Netlink};
 use qos_proto::v1;
 
-use crate::message;
+use crate::{message, senders::handed_over};
 
 pub struct Driver {
     core: Manager,
@@ -60,13 +60,19 @@ impl Driver {
     }
 
     pub fn add(&mut self, owner: Owner, request: Request) -> Result<Reservation, Error> {
+        self.follow(|core| core.take_back(&owner, &request));
         let route = self.route(request.destination());
         if request.interface.is_none() && request.destination().is_none() {
             let is_managed = |link: &Link| self.interfaces.contains_key(&link.name);
+            let names_all = request.flows.is_empty() && request.senders.who.is_some();
             coverage::check_default_route(
                 &mut self.netlink,
                 &self.links,
-                &request.flows,
+                if names_all {
+                    &[FlowPattern::ANY]
+                } else {
+                    &request.flows
+                },
                 is_managed,
             )?;
         }
@@ -116,6 +122,12 @@ impl Driver {
         self.core.handle_lost_ports(handle, lost);
         // Its first flow, whose route it follows, may be another now.
         self.read_routes();
+        self.carry_out();
+    }
+
+    /// Tells the core what has become of some senders.
+    pub fn follow(&mut self, tell: impl FnOnce(&mut Manager)) {
+        tell(&mut self.core);
         self.carry_out();
     }
 
@@ -186,6 +198,17 @@ impl Driver {
                 if let Some(attachments) = self.attachments.remove(&handle) {
                     attachments.end();
                 }
+            }
+        }
+        if let Some(why) = &event.reservation.request.senders.found.waiting {
+            tracing::info!(%handle, name, "waiting: {why}");
+        }
+        match event.kind {
+            _ if !event.reservation.is_handed_over => {}
+            EventKind::Ended => handed_over::forget(handle),
+            _ => {
+                self.drop_page(handle);
+                handed_over::save(&event.reservation);
             }
         }
         let connection = event.reservation.owner.connection;

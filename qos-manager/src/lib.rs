@@ -14,6 +14,7 @@ mod engine;
 mod message;
 mod metrics;
 mod ownership;
+mod senders;
 mod service;
 mod wireless;
 

@@ -1,7 +1,9 @@
 //! Between the core's values and gRPC's messages and statuses.
 
-use intserv::{Demand, FlowPattern};
-use qos_core::{Error, Event, EventKind, Owner, Refusal, Request, Reservation, State, Update};
+use intserv::{Demand, FlowPattern, Who};
+use qos_core::{
+    Error, Event, EventKind, Owner, Refusal, Request, Reservation, Senders, State, Update,
+};
 use qos_daemon::{Caller, check_name};
 use qos_proto::{
     micros,
@@ -22,7 +24,31 @@ fn flows(messages: Vec<v1::Flow>) -> Result<Vec<FlowPattern>, Status> {
     messages.into_iter().map(FlowPattern::try_from).collect()
 }
 
-/// A valid request.
+fn senders(message: v1::Senders) -> Result<Senders, Status> {
+    let who = message.named();
+    let pid_cgroup = Some(message.pid_cgroup).filter(|path| !path.is_empty());
+    for name in who.iter().chain(&pid_cgroup.clone().map(Who::Cgroup)) {
+        let valid = name.validate();
+        valid.map_err(|error| Status::invalid_argument(error.to_string()))?;
+    }
+    if pid_cgroup.is_some() && !matches!(who, Some(Who::Pid(_))) {
+        return Err(Status::invalid_argument("pid_cgroup needs a pid"));
+    }
+    if message.hand_over && !matches!(who, Some(Who::Cgroup(_))) {
+        return Err(Status::invalid_argument(
+            "only a cgroup can be handed a reservation",
+        ));
+    }
+    Ok(Senders {
+        who,
+        attached: message.attached,
+        pid_cgroup,
+        hand_over: message.hand_over,
+        found: qos_core::Found::default(),
+    })
+}
+
+/// A valid request, whose senders have yet to be found.
 pub fn request(message: v1::AddRequest) -> Result<Request, Status> {
     check_name(&message.name).map_err(Status::invalid_argument)?;
     check_name(&message.interface).map_err(Status::invalid_argument)?;
@@ -30,6 +56,7 @@ pub fn request(message: v1::AddRequest) -> Result<Request, Status> {
         interface: Some(message.interface).filter(|name| !name.is_empty()),
         flows: flows(message.flows)?,
         demand: message.flowspec.unwrap_or_default().try_into()?,
+        senders: senders(message.senders.unwrap_or_default())?,
         on_behalf_of: message.on_behalf_of_uid,
         name: message.name,
     };
@@ -46,6 +73,7 @@ pub fn update(message: v1::ModifyRequest) -> Result<Update, Status> {
 
 pub fn reservation(reservation: &Reservation) -> v1::Reservation {
     let request = &reservation.request;
+    let senders = &request.senders;
     let in_force = reservation.grant_in_force();
     let last_granted = reservation.grant.as_ref().map(|grant| grant.flowspec);
     v1::Reservation {
@@ -66,6 +94,15 @@ pub fn reservation(reservation: &Reservation) -> v1::Reservation {
         counters: None,
         health: v1::Health::Unspecified.into(),
         health_cause: String::new(),
+        senders: (!senders.is_anybody()).then(|| v1::Senders {
+            attached: senders.attached,
+            pid_cgroup: senders.pid_cgroup.clone().unwrap_or_default(),
+            hand_over: senders.hand_over,
+            ..v1::Senders::of(senders.who.as_ref())
+        }),
+        waiting: senders.found.waiting.clone().unwrap_or_default(),
+        uncovered: reservation.uncovered.clone().unwrap_or_default(),
+        handed_over: reservation.is_handed_over,
     }
 }
 
@@ -123,6 +160,7 @@ fn refusal(refusal: &Refusal) -> qos_proto::Refusal {
         | Refusal::MemoryQuota { .. }
         | Refusal::TooIntricate(_)
         | Refusal::Full(_) => plain(Cause::Limit),
+        Refusal::Senders(_) => plain(Cause::Senders),
         Refusal::Service { .. }
         | Refusal::NoInterface
         | Refusal::Unmanaged(_)

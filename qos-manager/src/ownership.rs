@@ -80,7 +80,8 @@ pub async fn watch(driver: Mailbox) -> Result<(), Stopped> {
         seconds.tick().await;
         let held = driver.call(Urgency::Privileged, |driver| {
             let all = driver.core().of_ordinary_users();
-            let with_flows = all.filter(|one| !one.request.flows.is_empty());
+            let with_flows =
+                all.filter(|one| one.request.senders.is_anybody() && !one.request.flows.is_empty());
             let held = with_flows.map(|one| Held {
                 handle: one.handle,
                 uid: one.owner.uid,

@@ -10,12 +10,14 @@ use crate::{
     driver::{Driver, Mailbox, Urgency},
     message,
     ownership::{self, OwnershipError},
+    senders::{Finder, follow::Follower},
 };
 
 type Reply<T> = Result<Response<T>, Status>;
 
 pub struct Service {
     pub driver: Mailbox,
+    pub follower: Follower,
     /// Who may reserve. A reload changes it.
     pub access: watch::Receiver<Access>,
 }
@@ -47,7 +49,7 @@ impl Service {
         let Some(uid) = reservation
             .owner
             .user()
-            .filter(|_| !flows.iter().all(is_known))
+            .filter(|_| reservation.request.senders.is_anybody() && !flows.iter().all(is_known))
         else {
             return Ok(flows);
         };
@@ -88,7 +90,15 @@ impl v1::manager_server::Manager for Service {
         self.access.borrow().permit(&caller)?;
         let owner = message::owner(&caller);
         let mut request = message::request(request.into_inner())?;
-        if let Some(uid) = owner.user() {
+        let is_followed = request.senders.who.is_some();
+        if is_followed {
+            let senders = request.senders.clone();
+            let user = owner.user().or(request.on_behalf_of);
+            let find = move || Finder::default().find(&senders, user);
+            request.senders.found = caller.run_blocking(find).await??;
+        }
+        // A user's own senders may have any flow.
+        if let Some(uid) = owner.user().filter(|_| request.senders.is_anybody()) {
             request.flows = check_ownership(&caller, uid, request.flows).await?;
         }
         let theirs = caller.clone();
@@ -99,7 +109,11 @@ impl v1::manager_server::Manager for Service {
             }
             driver.add(owner, request).map_err(message::status)
         });
-        Ok(Response::new(message::reservation(&added.await?)))
+        let added = added.await?;
+        if is_followed && caller.privileged {
+            self.follower.wake();
+        }
+        Ok(Response::new(message::reservation(&added)))
     }
 
     async fn modify(&self, request: Request<v1::ModifyRequest>) -> Reply<v1::Reservation> {

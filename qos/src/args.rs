@@ -38,6 +38,36 @@ impl FlowArgs {
     }
 }
 
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Who sends")]
+#[group(multiple = false, conflicts_with = "rsvp")]
+pub struct WhoArgs {
+    /// A running process and its children, with the sockets that they have open
+    #[arg(long)]
+    pid: Option<u32>,
+    /// A systemd unit, through its restarts
+    #[arg(long, value_name = "NAME")]
+    unit: Option<String>,
+    /// A cgroup v2 and those in it
+    #[arg(long, value_name = "PATH")]
+    cgroup: Option<String>,
+    /// A network namespace, such as a container's: a name of `ip netns`, or /proc/PID/ns/net
+    #[arg(long, value_name = "NAME|PATH")]
+    netns: Option<String>,
+}
+
+impl WhoArgs {
+    pub fn who(&self) -> Result<Option<libqos::Who>> {
+        use libqos::Who;
+        let who = (self.pid.map(Who::Pid))
+            .or(self.unit.clone().map(Who::Unit))
+            .or(self.cgroup.clone().map(Who::Cgroup))
+            .or(self.netns.clone().map(Who::Netns));
+        who.iter().try_for_each(Who::validate).map_err(usage)?;
+        Ok(who)
+    }
+}
+
 /// The flow that RSVP would signal for `pattern`.
 pub fn rsvp_flow(pattern: FlowPattern) -> Result<Flow> {
     pattern.exact().ok_or_else(|| {

@@ -111,7 +111,7 @@ impl Findings {
         );
         let unified = fs::read_to_string("/proc/self/mounts")
             .is_ok_and(|mounts| mounts.contains(" cgroup2 "));
-        let mend = "`qos run` finds a static program's sockets a moment late: mount -t cgroup2 none /sys/fs/cgroup";
+        let mend = "--unit and --cgroup are refused, and `qos run` loses a daemon: mount -t cgroup2 none /sys/fs/cgroup";
         self.add(
             false,
             "cgroup v2",

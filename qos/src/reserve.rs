@@ -11,13 +11,15 @@ use libqos::{
 use tokio::time::{Instant, timeout_at};
 
 use crate::{
-    args::{FlowArgs, PlaceArgs, SpecArgs, rsvp_flow},
+    args::{FlowArgs, PlaceArgs, SpecArgs, WhoArgs, rsvp_flow},
     exit::{Exit, REFUSED, until_stopped, usage},
 };
 
-/// Hold a reservation for a flow until stopped
+/// Hold a reservation for a sender, a flow or both, until stopped
 #[derive(Debug, clap::Args)]
 pub struct Args {
+    #[command(flatten)]
+    who: WhoArgs,
     #[command(flatten)]
     flow: FlowArgs,
     #[command(flatten)]
@@ -26,14 +28,20 @@ pub struct Args {
     place: PlaceArgs,
 }
 
+const NAME_SOMETHING: &str = "name the flow, as in --proto udp --to 192.0.2.9:5004, or who sends, with --pid, --unit, --cgroup or --netns";
+
 pub fn main(args: &Args) -> Result<()> {
-    let flow = args
-        .flow
-        .pattern()?
-        .ok_or_else(|| usage("name the flow, as in --proto udp --to 192.0.2.9:5004"))?;
+    let flow = args.flow.pattern()?;
+    let who = args.who.who()?;
+    let subject = match (&who, flow) {
+        (Some(who), Some(flow)) => format!("{flow} of {who}"),
+        (Some(who), None) => who.to_string(),
+        (None, Some(flow)) => flow.to_string(),
+        (None, None) => return Err(usage(NAME_SOMETHING)),
+    };
     let demand = args.spec.demand(&args.place)?;
     until_stopped(async {
-        if args.place.rsvp {
+        if let Some(flow) = flow.filter(|_| args.place.rsvp) {
             let flow = rsvp_flow(flow)?;
             let session = signal(flow, demand.flowspec, args.place.interface.as_deref())?;
             say!(
@@ -47,8 +55,17 @@ pub fn main(args: &Args) -> Result<()> {
                 say!("{}", describe_rsvp(flow, &session.events().next().await));
             }
         }
-        let reservation = args.place.request(demand, "").pattern(flow).reserve()?;
-        say!("{} for {flow}", describe_grant(&reservation.grant()));
+        let request = args.place.request(demand, "");
+        let request = flow.into_iter().fold(request, libqos::Request::pattern);
+        let reservation = who
+            .into_iter()
+            .fold(request, libqos::Request::who)
+            .reserve()?;
+        let grant = reservation.grant();
+        say!("{} for {subject}", describe_grant(&grant));
+        if let Some(what) = grant.uncovered {
+            say!("not all is covered: {what}");
+        }
         reservation.watch_health();
         loop {
             match reservation.events().next().await {
@@ -83,6 +100,13 @@ pub fn describe_grant(grant: &Grant) -> String {
 
 pub fn describe(event: &Event) -> String {
     match event {
+        Event::Changed(Grant {
+            waiting: Some(why), ..
+        }) => format!("waiting: {why}"),
+        Event::Changed(Grant {
+            uncovered: Some(what),
+            ..
+        }) => format!("not all is covered: {what}"),
         Event::Changed(grant) => format!("changed: {}", describe_grant(grant)),
         Event::Resumed(grant) => format!("in force again: {}", describe_grant(grant)),
         Event::Suspended(why) => {

@@ -1,15 +1,14 @@
 //! `qos run`.
 //!
 //! The engine needs to know a program's packets. Where it can, this puts the program in a cgroup
-//! whose packets the manager tags. Elsewhere, and for RSVP, it finds the program's sockets: the
+//! that the manager follows. Elsewhere, and for RSVP, it finds the program's sockets: the
 //! shim shows each one, and a scan finds those of programs that bypass the C library.
 
-mod cgroup;
 mod child;
 mod cover;
-mod scan;
 mod server;
 mod shim;
+mod user;
 
 use std::{
     ffi::OsString,
@@ -46,6 +45,9 @@ pub struct Args {
     /// Where traffic that is ahead of its rate waits [default: session if guaranteed, else packet]
     #[arg(long)]
     shaping: Option<Level>,
+    /// Run the program as this user; the reservation stays root's
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
     /// Say nothing unless something goes wrong
     #[arg(long, short)]
     quiet: bool,
@@ -81,11 +83,12 @@ pub fn main(args: &Args) -> Result<()> {
         Some(Level::Packet) => Shaping::Packet,
         None => Shaping::default_for(demand.flowspec.service()),
     };
+    let account = args.user.as_deref().map(user::Account::find).transpose()?;
     let server = server::Server::bind(shaping, filter)?;
     let ticket = server.ticket.clone();
     let cover = Cover::start(args, demand, ticket.clone())?;
-    let shim = shim::Shim::install()?;
-    let mut child = Child::spawn(&args.program, &shim, &ticket, cover.cgroup())?;
+    let shim = shim::Shim::install(account.is_some())?;
+    let mut child = Child::spawn(&args.program, &shim, &ticket, cover.cgroup()?, account)?;
     let cover = Arc::new(Mutex::new(Some(cover)));
     server.start(cover.clone())?;
     let lock = || cover.lock().unwrap_or_else(PoisonError::into_inner);

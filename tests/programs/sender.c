@@ -144,6 +144,8 @@ static void *send_all(void *share) {
     printf("%d queued at most\n", most_queued);
     if (has("stay"))
         pause();
+    if (has("linger"))
+        CHECK(!setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){1, 30}, sizeof(struct linger)));
     close(fd);
     return NULL;
 }

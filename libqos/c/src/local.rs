@@ -6,7 +6,9 @@ use std::{
     time::Duration,
 };
 
-use libqos::{EndpointPattern, Event, FlowPattern, Health, ProtocolPattern, Request, Reservation};
+use libqos::{
+    EndpointPattern, Event, FlowPattern, Health, ProtocolPattern, Request, Reservation, Who,
+};
 
 use crate::{
     socket::{borrow, qos_socket, wrap},
@@ -29,6 +31,15 @@ pub const QOS_EVENT_IDLE: u32 = 6;
 pub const QOS_EVENT_OVERRUN: u32 = 7;
 /// After qos_watch_health(): conformant traffic is late or lost, or passes it by.
 pub const QOS_EVENT_BROKEN: u32 = 8;
+
+/// A process and its descendants, by its id in decimal.
+pub const QOS_WHO_PID: u32 = 1;
+/// A systemd unit.
+pub const QOS_WHO_UNIT: u32 = 2;
+/// A cgroup v2, by its path.
+pub const QOS_WHO_CGROUP: u32 = 3;
+/// A network namespace, by its name or its path.
+pub const QOS_WHO_NETNS: u32 = 4;
 
 /// A reservation on this host's link.
 pub struct qos_reservation(Reservation);
@@ -118,6 +129,47 @@ pub unsafe extern "C" fn qos_reserve_flow(
             let request = Request::new(given(spec)?.flowspec()?)
                 .pattern(FlowPattern::new(protocol, from, to))
                 .interface(interface);
+            Ok(qos_reservation(request.reserve()?))
+        })
+    }
+}
+
+/// Reserves for what one sender sends. `kind` is a QOS_WHO_*, and `who` is written as for
+/// `qos reserve`. With `proto` it covers only that sender's packets of a flow, given as for
+/// qos_reserve_flow(). `proto`, `from`, `to` and `interface` may be null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_reserve_who(
+    kind: u32,
+    who: *const c_char,
+    proto: *const c_char,
+    from: *const c_char,
+    to: *const c_char,
+    interface: *const c_char,
+    spec: *const qos_spec,
+    out: *mut *mut qos_reservation,
+) -> c_int {
+    unsafe {
+        create(out, || {
+            let who = match kind {
+                QOS_WHO_PID => parsed(who)?.map(Who::Pid),
+                QOS_WHO_UNIT => parsed(who)?.map(Who::Unit),
+                QOS_WHO_CGROUP => parsed(who)?.map(Who::Cgroup),
+                QOS_WHO_NETNS => parsed(who)?.map(Who::Netns),
+                _ => return Err(Failure::invalid("the kind is no QOS_WHO_*")),
+            };
+            let who = who.ok_or_else(|| Failure::invalid("the sender is null"))?;
+            let interface: String = parsed(interface)?.unwrap_or_default();
+            let mut request = Request::new(given(spec)?.flowspec()?)
+                .who(who)
+                .interface(interface);
+            let protocol: Option<ProtocolPattern> = parsed(proto)?;
+            if let Some(protocol) = protocol {
+                let from: EndpointPattern = parsed(from)?.unwrap_or_default();
+                let to: EndpointPattern = parsed(to)?.unwrap_or_default();
+                request = request.pattern(FlowPattern::new(protocol, from, to));
+            } else if !(from.is_null() && to.is_null()) {
+                return Err(Failure::invalid("a flow needs a protocol"));
+            }
             Ok(qos_reservation(request.reserve()?))
         })
     }

@@ -1,6 +1,9 @@
 //! Keeping a reservation: its connection, its events, and getting it back from a new manager.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{
+    Arc, Mutex, MutexGuard, PoisonError,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use intserv::Flowspec;
 use qos_proto::{
@@ -10,7 +13,7 @@ use qos_proto::{
 use tokio::{task::AbortHandle, time::sleep};
 use tonic::Streaming;
 
-use super::{Event, Grant, Health, Request};
+use super::{Event, Grant, Health, Request, Tagger};
 use crate::{
     Error, ErrorKind, Events,
     background::{TICK, answer},
@@ -20,6 +23,9 @@ use crate::{
 #[derive(Debug)]
 pub struct Keeper {
     state: Mutex<State>,
+    /// For a reservation of another process.
+    tagger: Mutex<Option<Tagger>>,
+    process_gone: AtomicBool,
     pub budget: Budget,
     pub events: Events<Event>,
 }
@@ -32,6 +38,8 @@ struct State {
     health: Health,
     /// A program that has not asked for health events may take them for something else.
     tells_health: bool,
+    /// What we, and not the manager, know to pass it by.
+    uncovered: Option<String>,
 }
 
 async fn add(request: &Request) -> Result<(ManagerClient, Streaming<v1::Event>, Grant), Error> {
@@ -47,9 +55,14 @@ async fn add(request: &Request) -> Result<(ManagerClient, Streaming<v1::Event>, 
         flows: request.flows.iter().map(|&flow| flow.into()).collect(),
         flowspec: Some(request.demand.into()),
         name: request.name.clone(),
+        senders: request.senders(),
         on_behalf_of_uid: None,
     }));
-    let grant = Grant::from_message(added.await?)?;
+    let added = added.await?;
+    if request.senders().is_some() && added.senders.is_none() {
+        return Err(Error::senders_unknown());
+    }
+    let grant = Grant::from_message(added)?;
     Ok((client, stream, grant))
 }
 
@@ -64,9 +77,12 @@ impl Keeper {
             client: Some(client),
             health: Health::Idle,
             tells_health: false,
+            uncovered: None,
         });
         let keeper = Arc::new(Self {
             state,
+            tagger: Mutex::default(),
+            process_gone: AtomicBool::default(),
             budget,
             events: Events::new()?,
         });
@@ -81,7 +97,38 @@ impl Keeper {
     }
 
     pub fn grant(&self) -> Grant {
-        self.lock().grant.clone()
+        let state = self.lock();
+        let mut grant = state.grant.clone();
+        grant.uncovered = grant.uncovered.or_else(|| state.uncovered.clone());
+        grant
+    }
+
+    /// Returns whether that is news.
+    pub fn set_uncovered(&self, uncovered: Option<String>) -> bool {
+        std::mem::replace(&mut self.lock().uncovered, uncovered.clone()) != uncovered
+    }
+
+    pub fn hold(&self, tagger: Tagger) {
+        *self.tagger.lock().unwrap_or_else(PoisonError::into_inner) = Some(tagger);
+    }
+
+    fn drop_tagger(&self) {
+        let tagger = self.tagger.lock().map(|mut tagger| tagger.take());
+        drop(tagger);
+    }
+
+    /// The reservation then ends within a tick.
+    pub fn report_process_gone(&self) {
+        self.process_gone.store(true, Relaxed);
+    }
+
+    /// Returns whether it has ended. Closing the connection tells the manager.
+    fn end_if_process_gone(&self) -> bool {
+        let is_gone = self.process_gone.load(Relaxed);
+        if is_gone {
+            self.lose("the last of its processes has ended".into(), Event::Ended);
+        }
+        is_gone
     }
 
     pub fn health(&self) -> Health {
@@ -139,6 +186,7 @@ impl Keeper {
     }
 
     pub async fn delete(self: Arc<Self>) -> Result<(), Error> {
+        self.drop_tagger();
         let (mut client, handle) = self.client()?;
         answer(client.delete(v1::DeleteRequest { handle }))
             .await
@@ -148,8 +196,12 @@ impl Keeper {
     async fn keep(self: Arc<Self>, mut stream: Streaming<v1::Event>) {
         while self.follow(stream).await {
             self.lose("qos-manager has stopped".into(), Event::Suspended);
-            stream = self.regain().await;
+            let Some(regained) = self.regain().await else {
+                break;
+            };
+            stream = regained;
         }
+        self.drop_tagger();
     }
 
     /// Passes on events until the stream ends, and says whether the reservation is still wanted.
@@ -158,6 +210,9 @@ impl Keeper {
             let event = tokio::select! {
                 event = stream.message() => event,
                 () = sleep(TICK) => {
+                    if self.end_if_process_gone() {
+                        return false;
+                    }
                     self.budget.keep_tags();
                     continue;
                 }
@@ -201,9 +256,12 @@ impl Keeper {
         self.events.push(event(why));
     }
 
-    async fn regain(&self) -> Streaming<v1::Event> {
+    async fn regain(&self) -> Option<Streaming<v1::Event>> {
         loop {
             sleep(TICK).await;
+            if self.end_if_process_gone() {
+                return None;
+            }
             let request = self.lock().request.clone();
             match add(&request).await {
                 Ok((client, stream, grant)) => {
@@ -212,7 +270,7 @@ impl Keeper {
                     (state.client, state.grant) = (Some(client), grant.clone());
                     state.health = Health::Idle;
                     self.events.push(Event::Resumed(grant));
-                    return stream;
+                    return Some(stream);
                 }
                 Err(error) if error.kind() == ErrorKind::Unavailable => {}
                 Err(error) if self.grant().suspended == Some(error.to_string()) => {}

@@ -76,6 +76,9 @@ pub enum Refusal {
     /// The driver's reason why some of the packets would pass it by, with the mend.
     #[error("{0}")]
     Uncovered(String),
+    /// The driver's reason why the senders are not there, or cannot be told from others.
+    #[error("{0}")]
+    Senders(String),
     /// The driver's reason why it can tell no more packets apart.
     #[error("{0}")]
     TooIntricate(String),

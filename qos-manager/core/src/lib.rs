@@ -10,6 +10,7 @@ mod manager;
 mod quota;
 mod reservation;
 mod selector;
+mod senders;
 mod slots;
 
 pub use admission::{
@@ -20,4 +21,5 @@ pub use manager::{Action, Event, EventKind, LinkChange, Manager, Placement, Reas
 pub use quota::Quota;
 pub use reservation::{Owner, Request, Reservation, Session, State, route_key};
 pub use selector::{Selector, Sender};
+pub use senders::{Found, Senders};
 pub use slots::Slot;

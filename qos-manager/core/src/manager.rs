@@ -2,6 +2,7 @@
 
 mod action;
 mod changes;
+mod following;
 mod index;
 mod place;
 
@@ -119,11 +120,13 @@ impl Manager {
         Ok(())
     }
 
-    /// Ends what a connection held.
+    /// Ends what a connection held, or hands it over to its cgroup.
     pub fn handle_disconnect(&mut self, connection: u64) {
         let handles: Vec<Handle> = self.by_connection.get(connection).collect();
         for handle in handles {
-            self.end(handle, Reason::OwnerGone);
+            if !self.hand_over(handle) {
+                self.end(handle, Reason::OwnerGone);
+            }
         }
     }
 
@@ -186,6 +189,8 @@ impl Manager {
             is_stale: false,
             grant: None,
             state: State::New,
+            is_handed_over: false,
+            uncovered: None,
         })
     }
 

@@ -4,7 +4,7 @@ use std::{collections::HashSet, net::IpAddr};
 
 use intserv::{Demand, FlowPattern, Handle};
 
-use crate::{Error, Grant, Selector, Slot};
+use crate::{Error, Grant, Selector, Senders, Slot};
 
 const MAX_FLOWS: usize = 256;
 /// No link has a larger MTU.
@@ -17,6 +17,8 @@ pub struct Request {
     pub interface: Option<String>,
     /// The packets that it covers, besides those that carry its tag.
     pub flows: Vec<FlowPattern>,
+    /// Whose packets those are.
+    pub senders: Senders,
     /// What it asks of the link.
     pub demand: Demand,
     /// The ordinary user whose flows these are, when a privileged owner asks for them.
@@ -120,6 +122,10 @@ pub struct Reservation {
     pub grant: Option<Grant>,
     /// Whether it has that now.
     pub state: State,
+    /// Its connection has ended, and it follows its cgroup.
+    pub is_handed_over: bool,
+    /// Which of its senders' packets are known to pass it by, and the mend.
+    pub uncovered: Option<String>,
 }
 
 impl Reservation {
@@ -141,7 +147,11 @@ impl Reservation {
 
     /// The packets that it covers, besides those that carry its tag.
     pub fn selectors(&self) -> Vec<Selector> {
-        let selectors = self.request.flows.iter().map(|&flow| Selector::from(flow));
+        let selectors = self
+            .request
+            .senders
+            .selectors(&self.request.flows)
+            .into_iter();
         let user = self.user();
         selectors.map(|one| one.confined_to(user)).collect()
     }

@@ -99,6 +99,7 @@ fn request(flows: Vec<FlowPattern>, flowspec: Flowspec) -> Request {
         interface: None,
         flows,
         demand: flowspec.into(),
+        senders: qos_core::Senders::default(),
         on_behalf_of: None,
         name: String::new(),
     }

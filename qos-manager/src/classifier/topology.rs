@@ -59,6 +59,13 @@ pub fn carrier<'a>(link: &Link, links: &'a [Link]) -> Option<&'a Link> {
     links.iter().find(|link| link.index == lower)
 }
 
+/// The ids of the namespaces whose packets can be told from others.
+pub fn reachable_namespaces(links: &[Link]) -> Vec<u32> {
+    // The veths are the same whichever interface is managed.
+    let veths = Topology::new(0, links).veths;
+    veths.iter().map(|veth| veth.namespace).collect()
+}
+
 /// This namespace's end of a pair whose other end is in another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Veth {

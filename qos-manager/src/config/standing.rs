@@ -7,9 +7,9 @@ use std::{
 
 use intserv::{
     Bytes, Delay, Demand, EndpointPattern, FlowPattern, Options, ProtocolPattern, Rate, Service,
-    Spec, SpecError,
+    Spec, SpecError, Who,
 };
-use qos_core::{Ledger, Request, Session, Slot};
+use qos_core::{Ledger, Request, Senders, Session, Slot};
 use serde::{Deserialize, Serialize};
 
 use super::InterfaceConfig;
@@ -20,7 +20,11 @@ use super::InterfaceConfig;
 pub struct Standing {
     pub name: String,
     pub interface: Option<String>,
-    proto: ProtocolPattern,
+    pid: Option<u32>,
+    unit: Option<String>,
+    cgroup: Option<String>,
+    netns: Option<String>,
+    proto: Option<ProtocolPattern>,
     #[serde(default)]
     to: EndpointPattern,
     #[serde(default)]
@@ -38,7 +42,37 @@ pub struct Standing {
 
 impl Standing {
     pub fn flow(&self) -> FlowPattern {
-        FlowPattern::new(self.proto, self.from, self.to)
+        let flow = |proto| FlowPattern::new(proto, self.from, self.to);
+        self.proto.map_or(FlowPattern::ANY, flow)
+    }
+
+    fn named(&self) -> impl Iterator<Item = Who> {
+        let unit = self.unit.clone().map(Who::Unit);
+        let cgroup = self.cgroup.clone().map(Who::Cgroup);
+        let netns = self.netns.clone().map(Who::Netns);
+        [unit, cgroup, netns].into_iter().flatten()
+    }
+
+    /// Checks that it names one sender at most, and some traffic.
+    fn check_traffic(&self) -> Result<(), String> {
+        if self.pid.is_some() {
+            return Err(
+                "a process id does not last: give `unit` or `cgroup`, or use `qos reserve --pid`"
+                    .into(),
+            );
+        }
+        let has_ends = [self.from, self.to] != [EndpointPattern::ANY; 2];
+        match &self.named().collect::<Vec<_>>()[..] {
+            [_, _, ..] => return Err("give only one of `unit`, `cgroup` and `netns`".into()),
+            _ if self.proto.is_none() && has_ends => return Err("missing field `proto`".into()),
+            [] if self.proto.is_none() => {
+                return Err("missing field `proto`, `unit`, `cgroup` or `netns`".into());
+            }
+            [who] => who.validate().map_err(|e| e.to_string())?,
+            [] => {}
+        }
+        let valid = self.proto.map_or(Ok(()), |_| self.flow().validate());
+        valid.map_err(|e| e.to_string())
     }
 
     pub fn request(&self) -> Result<Request, SpecError> {
@@ -59,7 +93,11 @@ impl Standing {
         demand.validate()?;
         Ok(Request {
             interface: self.interface.clone(),
-            flows: vec![self.flow()],
+            flows: self.proto.map(|_| self.flow()).into_iter().collect(),
+            senders: Senders {
+                who: self.named().next(),
+                ..Senders::default()
+            },
             demand,
             on_behalf_of: None,
             name: self.name.clone(),
@@ -98,14 +136,19 @@ pub fn check_all(all: &[Standing], interfaces: &[InterfaceConfig]) -> Result<(),
             if !names.insert(&standing.name) {
                 return Err("it is named twice".into());
             }
-            standing.flow().validate().map_err(|e| e.to_string())?;
+            standing.check_traffic()?;
             let request = standing.request().map_err(|e| e.to_string())?;
             let interface = standing.place(interfaces)?.map(|interface| &interface.name);
-            if !flows.insert((interface, standing.flow())) {
+            let who = request.senders.who.as_ref();
+            if !flows.insert((interface, who.map(Who::to_string), standing.flow())) {
                 return Err("another reservation has the same flow".into());
             }
             if let Some(ledger) = interface.and_then(|name| ledgers.get_mut(name)) {
-                let selectors = vec![standing.flow().into()];
+                // Who a name stands for is known only when the manager runs.
+                let selectors = match who {
+                    None => vec![standing.flow().into()],
+                    Some(_) => Vec::new(),
+                };
                 let quoted = ledger.quote(slot, &request.demand, &selectors, None, None);
                 ledger.book(Session {
                     slot,

@@ -70,6 +70,24 @@ impl Driver {
         Ok(offered)
     }
 
+    /// Stops shaping by a page whose owner has gone. If we died while it said that the pool was
+    /// full, nobody would be left to free its senders.
+    pub(super) fn drop_page(&mut self, handle: Handle) {
+        let attachments = self.attachments.get_mut(&handle);
+        let Some(page) = attachments.and_then(|attachments| attachments.page.take()) else {
+            return;
+        };
+        if let Ok(reservation) = self.core.get(&Owner::CONFIG, handle)
+            && let Some(session) = reservation.session()
+        {
+            let interface = reservation.interface.clone();
+            if let Err(error) = self.set_session(handle, &interface, &session) {
+                tracing::warn!(%handle, "cannot take a page from the engine: {error:#}");
+            }
+        }
+        page.mapping.disable();
+    }
+
     /// Keeps `link`, which tags a cgroup's packets, for as long as the reservation lasts.
     pub fn enroll(&mut self, caller: &Owner, handle: Handle, link: OwnedFd) -> Result<(), Error> {
         self.core.get(caller, handle)?;

@@ -31,6 +31,16 @@ fn refusal(error: classifier::Error) -> Refusal {
     }
 }
 
+/// Lets a client that has named senders know that tagging their sockets may still work.
+fn blame_senders(refusal: Refusal, selectors: &[Selector]) -> Refusal {
+    use qos_core::Sender::{Cgroup, Tagged};
+    let names_one = |one: &Selector| matches!(one.sender, Cgroup { .. } | Tagged);
+    match refusal {
+        Refusal::Uncovered(why) if selectors.iter().any(names_one) => Refusal::Senders(why),
+        other => other,
+    }
+}
+
 impl Enforcer {
     pub fn new(engine: Box<dyn Engine>, link: &Link, links: &[Link]) -> Self {
         let classifier = Classifier::open(link, links);
@@ -58,7 +68,8 @@ impl Enforcer {
         let classifier = match &mut self.classifier {
             Ok(classifier) => classifier,
             Err(missing) => {
-                check_without_classifier(&admitted.selectors, self.needs_marks, missing)?;
+                check_without_classifier(&admitted.selectors, self.needs_marks, missing)
+                    .map_err(|refusal| blame_senders(refusal, &admitted.selectors))?;
                 return self.engine.set(&session).map_err(engine_failed);
             }
         };
@@ -69,7 +80,7 @@ impl Enforcer {
         let tag = admitted.slot.tag();
         let old = classifier.selectors(tag).map(<[Selector]>::to_vec);
         let tagged = classifier.set(tag, admitted.user, &admitted.selectors);
-        tagged.map_err(refusal)?;
+        tagged.map_err(|error| blame_senders(refusal(error), &admitted.selectors))?;
         let outcome = self.engine.set(&session).map_err(engine_failed);
         if outcome.is_err()
             && old.is_none_or(|old| classifier.set(tag, admitted.user, &old).is_err())
@@ -118,7 +129,7 @@ fn check_without_classifier(
         ),
         Some(_) => (
             "telling one sender's packets from another's",
-            "use `qos run`",
+            "name a flow alone, or use `qos run`",
         ),
     };
     Err(Refusal::Uncovered(format!(

@@ -68,6 +68,11 @@ impl Monitor {
             message.health_cause = format!("it is out of force: {}", message.suspended);
             return;
         }
+        if !message.uncovered.is_empty() {
+            message.set_health(v1::Health::Broken);
+            message.health_cause = message.uncovered.clone();
+            return;
+        }
         let sent = message.counters.map_or(0, |counters| counters.sent_packets);
         let health = match self.watches.get(&Handle(message.handle)) {
             Some(watch) => watch.health_after(sent),
@@ -117,7 +122,9 @@ impl Driver {
         for one in self.core.list(&Owner::CONFIG, Handle(0)) {
             let watch = self.health.watches.get(&one.handle);
             let health = match one.state {
-                State::InForce => state(watch.map_or(Health::Idle, Watch::health)),
+                State::InForce if one.uncovered.is_none() => {
+                    state(watch.map_or(Health::Idle, Watch::health))
+                }
                 _ => v1::Health::Broken,
             };
             *counts.entry((one.interface.as_str(), health)).or_default() += 1;
@@ -221,6 +228,16 @@ impl Driver {
             look() == Some(true)
         });
         !monitor.suspects.is_empty()
+    }
+
+    /// Tells an owner that some of the senders' packets pass the reservation by, or no longer do.
+    pub fn handle_uncovered(&mut self, handle: Handle, uncovered: Option<String>) {
+        if let Some(what) = &uncovered {
+            tracing::warn!(%handle, "{what}");
+        }
+        self.core.handle_uncovered(handle, uncovered);
+        let watch = self.health.watches.get(&handle);
+        self.tell_health(handle, watch.map_or(Health::Idle, Watch::health));
     }
 
     fn tell_health(&mut self, handle: Handle, health: Health) {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use qos_core::{LinkChange, Quota};
 
 use super::{Driver, interface::Interface};
-use crate::{classifier::topology::carrier, config::Config};
+use crate::{classifier::topology::carrier, config::Config, senders::Finder};
 
 impl Driver {
     /// Takes on `config`, and touches only what differs. An interface that cannot be set up is
@@ -34,7 +34,15 @@ impl Driver {
         self.carry_out();
 
         let requests = config.reservations.iter().map(|one| one.request());
-        let standing = self.core.set_standing(requests.collect::<Result<_, _>>()?);
+        let mut requests: Vec<_> = requests.collect::<Result<_, _>>()?;
+        let mut finder = Finder::default();
+        for request in &mut requests {
+            request.senders.found = finder.find_or_wait(&request.senders, None);
+            if let Some(why) = &request.senders.found.waiting {
+                tracing::warn!(name = request.name, "{why}; waiting");
+            }
+        }
+        let standing = self.core.set_standing(requests);
         self.read_routes();
         self.core.handle_tick();
         self.carry_out();

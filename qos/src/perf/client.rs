@@ -15,7 +15,7 @@ use libqos::{Request, Shaping};
 use socket2::{Domain, Socket, Type};
 
 use super::{
-    protocol::{self, Control, Done, Hello, TIMEOUT, Reply, STAMP, say},
+    protocol::{self, Control, Done, Hello, Reply, STAMP, TIMEOUT, say},
     report::{self, Delay, Outcome},
     send, worst_case,
 };

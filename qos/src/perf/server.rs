@@ -19,7 +19,7 @@ use qos_lab::{receive_stamped, wall_clock};
 use socket2::SockRef;
 
 use super::{
-    protocol::{self, Arrived, Control, Done, Hello, MAX_SESSIONS, TIMEOUT, Reply, STAMP, say},
+    protocol::{self, Arrived, Control, Done, Hello, MAX_SESSIONS, Reply, STAMP, TIMEOUT, say},
     tally::Tally,
 };
 

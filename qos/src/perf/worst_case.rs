@@ -20,7 +20,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::{
     client::{Args, connect, reply},
-    protocol::{self, Arrived, Control, Done, Hello, MAX_SESSIONS, TIMEOUT, Reply, say},
+    protocol::{self, Arrived, Control, Done, Hello, MAX_SESSIONS, Reply, TIMEOUT, say},
     send,
 };
 use crate::exit::usage;

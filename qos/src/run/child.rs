@@ -23,7 +23,7 @@ use nix::{
 };
 use qos_shape::run::Ticket;
 
-use super::shim::Shim;
+use super::{shim::Shim, user::Account};
 use crate::exit::Exit;
 
 pub struct Child {
@@ -38,6 +38,7 @@ impl Child {
         shim: &Shim,
         ticket: &Ticket,
         cgroup: Option<File>,
+        account: Option<Account>,
     ) -> Result<Self> {
         // We stop and go on with the program's process group, and our own faults stay ours.
         let mut caught = SigSet::all();
@@ -63,11 +64,15 @@ impl Child {
             .args(&program[1..])
             .env(Ticket::VARIABLE, ticket.text())
             .env("LD_PRELOAD", shim.preload());
+        if let Some(account) = &account {
+            account.set_environment(&mut command);
+        }
         let prepare = move || {
             cgroup
                 .as_ref()
                 .map_or(Ok(()), |mut procs| procs.write_all(b"0"))?;
-            // SIGKILL cannot be caught, so this passes it on.
+            account.as_ref().map_or(Ok(()), Account::assume)?;
+            // SIGKILL cannot be caught, so this passes it on. A change of user would undo it.
             prctl::set_pdeathsig(Signal::SIGKILL)?;
             Ok(before.thread_set_mask()?)
         };

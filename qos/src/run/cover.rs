@@ -1,5 +1,6 @@
 //! The reservations that cover a program, and getting its packets under them.
 
+mod local;
 mod rsvp;
 
 use std::{
@@ -15,6 +16,8 @@ use std::{
 use anyhow::Result;
 use intserv::{Demand, Flow};
 use libqos::{Event, Reservation};
+use local::Means;
+use qos_process::{Group, Process};
 use qos_proto::runtime_dir;
 use qos_shape::{
     Mapping,
@@ -24,11 +27,8 @@ use qos_shape::{
 };
 use rsvp::Signalled;
 
-use super::{Args, cgroup::Cgroup, scan};
-use crate::{
-    health::History,
-    reserve::{describe, describe_grant},
-};
+use super::Args;
+use crate::{health::History, reserve::describe};
 
 /// How long a flow has to be answered.
 const ANSWER: Duration = Duration::from_secs(10);
@@ -41,9 +41,8 @@ pub struct Cover {
     quiet: bool,
     page: (OwnedFd, Mapping),
     reservation: Option<Reservation>,
-    cgroup: Option<Cgroup>,
-    /// A filter in the engine covers the flow already, so that only fragments need a tag.
-    filtered: bool,
+    cgroup: Option<Group>,
+    means: Means,
     /// The priority that a tagged socket has.
     tag: Option<u32>,
     /// With RSVP, when the flows are to be found: the interface for multicast.
@@ -74,7 +73,7 @@ impl Cover {
             page: (file, page),
             reservation: None,
             cgroup: None,
-            filtered: false,
+            means: Means::Tags,
             tag: None,
             discovers: None,
             flows: HashMap::new(),
@@ -91,28 +90,6 @@ impl Cover {
         Ok(cover)
     }
 
-    /// An ordinary user may not name a flow before its socket is there, so it is found later.
-    fn start_local(&mut self, args: &Args) -> Result<()> {
-        let request = args.place.request(self.demand, &args.label());
-        let filtered = self
-            .ticket
-            .filter
-            .map(|flow| Ok(request.clone().pattern(flow).reserve()?));
-        let filtered = filtered
-            .filter(|outcome| !outcome.as_ref().is_err_and(is_denied))
-            .transpose()?;
-        self.filtered = filtered.is_some();
-        let reservation = filtered.map_or_else(|| request.reserve(), Ok)?;
-        self.say(&describe_grant(&reservation.grant()));
-        reservation.watch_health();
-        self.reservation = Some(reservation);
-        self.cgroup = self
-            .ticket
-            .filter
-            .map_or_else(|| Cgroup::create().ok(), |_| None);
-        Ok(self.attach()?)
-    }
-
     fn ask(&self, op: Op, fd: BorrowedFd) -> std::io::Result<()> {
         let grant = self
             .reservation
@@ -125,10 +102,8 @@ impl Cover {
     /// Gives the page and the cgroup to a manager that does not have them.
     fn attach(&mut self) -> std::io::Result<()> {
         self.ask(Op::Share, self.page.0.as_fd())?;
-        let enrolled = self
-            .cgroup
-            .as_ref()
-            .is_some_and(|cgroup| self.ask(Op::Enroll, cgroup.folder.as_fd()).is_ok());
+        let enroll = |group: &Group| self.ask(Op::Enroll, group.as_fd()).is_ok();
+        let enrolled = self.means == Means::Cgroup || self.cgroup.as_ref().is_some_and(enroll);
         self.page.1.set_wants_sockets(!enrolled);
         self.tag = None;
         Ok(())
@@ -146,12 +121,8 @@ impl Cover {
         }
     }
 
-    pub fn cgroup(&self) -> Option<File> {
-        self.cgroup
-            .as_ref()
-            .filter(|_| !self.page.1.wants_sockets())?
-            .entrance()
-            .ok()
+    pub fn cgroup(&self) -> std::io::Result<Option<File>> {
+        self.cgroup.as_ref().map(Group::entrance).transpose()
     }
 
     pub fn reservation(&self) -> Option<Reservation> {
@@ -183,7 +154,8 @@ impl Cover {
             let inode = nix::sys::stat::fstat(socket).ok().map(|stat| stat.st_ino);
             peer.inspect(|&peer| self.signal(description.flow(peer), inode));
         } else if self.ticket.filter.is_none()
-            || (peer.is_some() && (description.peer == peer || !self.filtered))
+            || self.means == Means::NarrowedTags
+            || peer.is_some()
         {
             let in_force = self
                 .reservation
@@ -232,13 +204,17 @@ impl Cover {
     }
 
     fn scan(&mut self) {
-        let sockets = scan::sockets();
+        let mut sockets = HashMap::new();
+        for pid in qos_process::descendants(std::process::id()) {
+            let open = qos_process::sockets(pid).into_iter().flatten();
+            sockets.extend(open.map(|(inode, fd)| (inode, (pid, fd))));
+        }
         self.flows
             .retain(|_, one| one.socket.is_none_or(|inode| sockets.contains_key(&inode)));
         for (pid, fd) in sockets.into_values() {
-            match scan::copy(pid, fd) {
+            match Process::open(pid).and_then(|process| process.copy(fd)) {
                 Ok(socket) => self.shown(&socket, None),
-                Err(error) if error.kind() == ErrorKind::PermissionDenied && !self.filtered => self.warn_once(format!(
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => self.warn_once(format!(
                     "cannot look at the sockets of process {pid}; any that bypass the C library are best effort"
                 )),
                 Err(_) => {}
@@ -251,7 +227,8 @@ impl Cover {
         }
     }
 
-    /// Lets what is still in the pool leave under the reservation, and ends it.
+    /// Lets what is still in the pool leave under the reservation, and ends it, unless processes
+    /// outlive the program.
     pub fn finish(mut self) {
         self.report_flows();
         if self.discovers.is_some() && !self.answered {
@@ -260,6 +237,9 @@ impl Cover {
             );
         }
         let held = self.page.1.held(sys::now());
+        if self.hand_over() {
+            return self.page.1.disable();
+        }
         let start = Instant::now();
         while self
             .reservation

@@ -69,12 +69,15 @@ fn cached(cache: &Path) -> io::Result<PathBuf> {
 }
 
 impl Shim {
-    pub fn install() -> Result<Self> {
+    /// Another user may not be able to read our own cache.
+    pub fn install(is_for_another_user: bool) -> Result<Self> {
         let home = env::var_os("HOME").map(|home| Path::new(&home).join(".cache"));
         let caches = [
-            env::var_os("XDG_CACHE_HOME").map(PathBuf::from),
+            env::var_os("XDG_CACHE_HOME")
+                .map(PathBuf::from)
+                .filter(|_| !is_for_another_user),
             Some("/var/cache".into()),
-            home,
+            home.filter(|_| !is_for_another_user),
         ];
         if let Some(path) = caches.iter().flatten().find_map(|cache| cached(cache).ok()) {
             return Ok(Self {

@@ -76,12 +76,26 @@ fn flow(message: &v1::Flow) -> Value {
     )
 }
 
+fn who(who: &v1::senders::Who) -> Value {
+    use v1::senders::Who;
+    match who {
+        Who::Pid(pid) => json!({"pid": pid}),
+        Who::Unit(name) => json!({"unit": name}),
+        Who::Cgroup(path) => json!({"cgroup": path}),
+        Who::Netns(name) => json!({"netns": name}),
+    }
+}
+
 fn reservation(one: &v1::Reservation) -> Value {
     let own = json!({
         "handle": one.handle,
         "interface": one.interface,
         "name": one.name,
         "flows": list(&one.flows, flow),
+        "who": one.senders.as_ref().and_then(|senders| senders.who.as_ref()).map(who),
+        "waiting": text(&one.waiting),
+        "uncovered": text(&one.uncovered),
+        "handed_over": one.handed_over,
         "delay_bound_us": Some(one.delay_bound_us).filter(|&bound| bound > 0),
         "pool_bytes": one.pool_bytes,
         "owner_uid": one.owner_uid,

@@ -131,7 +131,13 @@ pub fn subject(one: &v1::Reservation) -> String {
         .flows
         .first()
         .and_then(|flow| FlowPattern::try_from(flow.clone()).ok());
-    let mut text = first.map_or("its sockets".into(), |flow| flow.to_string());
+    let who = one.senders.as_ref().and_then(v1::Senders::named);
+    let mut text = match (who, first) {
+        (Some(who), Some(flow)) => format!("{who}, {flow}"),
+        (Some(who), None) => who.to_string(),
+        (None, Some(flow)) => flow.to_string(),
+        (None, None) => "its sockets".into(),
+    };
     text.extend((one.flows.len() > 1).then(|| format!(" and {} more", one.flows.len() - 1)));
     text.extend((!one.name.is_empty()).then(|| format!(" ({})", one.name)));
     text
@@ -174,6 +180,9 @@ fn reservations(all: &[v1::Reservation]) -> String {
             let health = one.health().word();
             text += &format!("{} is {health}: {}\n", one.handle, one.health_cause);
         }
+    }
+    for one in all.iter().filter(|one| !one.waiting.is_empty()) {
+        text += &format!("{} is waiting: {}\n", one.handle, one.waiting);
     }
     let counted = all
         .iter()

@@ -91,6 +91,9 @@ pub enum Reason {
     LinkRestarted,
     LinkRetuned,
     PortLost,
+    SendersChanged,
+    SendersGone,
+    HandedOver,
     Readmitted,
     Failed(Error),
 }
@@ -106,6 +109,9 @@ impl fmt::Display for Reason {
             Self::RouteChanged => f.write_str("its route has changed"),
             Self::LinkRestarted | Self::LinkRetuned => f.write_str("its link has changed"),
             Self::PortLost => f.write_str("another user now has the source port of its flow"),
+            Self::SendersChanged => f.write_str("its senders have changed"),
+            Self::SendersGone => f.write_str("the last of its processes has ended"),
+            Self::HandedOver => f.write_str("handed over to its cgroup"),
             Self::Readmitted => f.write_str("in force again"),
             Self::Failed(error) => error.fmt(f),
         }

@@ -175,7 +175,7 @@ impl Manager {
         }
     }
 
-    fn replace_request(&mut self, handle: Handle, request: Request, reason: Reason) {
+    pub(super) fn replace_request(&mut self, handle: Handle, request: Request, reason: Reason) {
         if let Some(reservation) = self.reservations.get_mut(&handle) {
             reservation.request = request;
             reservation.is_stale = true;
