@@ -16,6 +16,7 @@ mod guards;
 mod health;
 mod intake;
 mod lab;
+mod leftovers;
 mod library;
 mod messages;
 mod observe;
