@@ -20,6 +20,7 @@ mod leftovers;
 mod library;
 mod messages;
 mod observe;
+mod old_kernel;
 mod own_packets;
 mod perf;
 mod programs;

@@ -8,6 +8,7 @@ pub mod config;
 mod events;
 mod grpc;
 mod instance;
+pub mod kernel;
 mod linger;
 mod listener;
 mod log;

@@ -11,7 +11,7 @@ use anyhow::{Result, anyhow, bail};
 use caps::Capability;
 use clap::{CommandFactory, error::ErrorKind};
 use qos_daemon::{
-    Access, Changes, Instance, Listener, MAX_REQUEST, Signal, Signals, metrics::Endpoint,
+    Access, Changes, Instance, Listener, MAX_REQUEST, Signal, Signals, kernel, metrics::Endpoint,
 };
 use qos_netlink::Netlink;
 use qos_proto::{Daemon, runtime_dir, v1::manager_server::ManagerServer};
@@ -39,6 +39,9 @@ pub fn main(args: Args) -> ExitCode {
             None => from_flags(&args)?,
         };
         qos_daemon::require_capability(Capability::CAP_NET_ADMIN, "to set up qdiscs")?;
+        if let Some(warning) = kernel::warning(&kernel::release()) {
+            tracing::warn!("{warning}");
+        }
         let signals = Signals::new()?;
         let mut instance = Instance::claim(Daemon::Manager, &runtime_dir())?;
         let random = RandomState::new().hash_one(());

@@ -2,17 +2,17 @@
 
 mod escapes;
 mod offloads;
+mod trials;
+mod unit;
 
 use std::{fs, os::unix::fs::MetadataExt, path::Path};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use intserv::Rate;
-use qos_lab::Lab;
-use qos_manager::classifier::Classifier;
-use qos_netlink::tc::{Qdisc, TcHandle, handle};
+use qos_daemon::kernel;
 use qos_proto::Daemon;
 
-use crate::{exit::block_on, lab, status};
+use crate::{exit::block_on, status};
 
 /// Check the kernel, privileges, daemons and offloads, and name the mend for each fault
 #[derive(Debug, clap::Args)]
@@ -99,7 +99,7 @@ impl Findings {
 
     fn privileges(&mut self) {
         let root = nix::unistd::geteuid().is_root().then(|| "root".to_owned());
-        let mend = "an ordinary user may reserve only if named under [access]; run this with sudo to check the user engine too";
+        let mend = "an ordinary user may reserve only if named under [access]; run this with sudo to check the user engine and the units too";
         self.add(false, "privileges", root.ok_or(mend.into()));
         let open = fs::metadata("/dev/net/tun").is_ok_and(|file| file.mode() & 0o006 == 0o006);
         let mend = "the service runs as the user qos, and its user engine cannot open this: modprobe tun; chmod 666 /dev/net/tun";
@@ -119,59 +119,13 @@ impl Findings {
         );
     }
 
-    /// Tries the real thing, on a link of its own.
-    fn kernel(&mut self) -> Result<()> {
-        qos_lab::enter()?;
-        let lab = Lab::new()?;
-        let (host, peer) = (lab.host("doctor")?, lab.host("peer")?);
-        lab.link(&host, &peer)?;
-        let mut attempt = |needed, subject, daemon, args: &str| {
-            let outcome = lab::daemon(&host, daemon, args).and_then(|process| process.stop());
-            self.add(
-                needed,
-                subject,
-                outcome
-                    .map(|_| "works".into())
-                    .map_err(|error| error.to_string().lines().last().unwrap_or_default().into()),
-            );
+    fn kernel(&mut self) {
+        let release = kernel::release();
+        let verdict = match kernel::warning(&release) {
+            Some(warning) => Err(warning),
+            None => Ok(release),
         };
-        attempt(
-            true,
-            "kernel engine",
-            Daemon::Manager,
-            "--interface eth0 --bandwidth 1M",
-        );
-        attempt(
-            false,
-            "user engine",
-            Daemon::Manager,
-            "--interface eth0 --bandwidth 1M --engine user",
-        );
-        attempt(false, "RSVP sockets", Daemon::Rsvpd, "");
-        let links = host.netlink()?.links()?;
-        let link = links.iter().find(|link| link.name == "eth0");
-        let link = link.context("the trial link has gone")?;
-        let nftables = host.run(|| Classifier::open(link, &links));
-        let cost = "without it, only root can name flows, and those miss NAT, fragments and VLANs";
-        self.add(
-            true,
-            "nftables",
-            nftables
-                .map(|_| "works".into())
-                .map_err(|error| format!("{error}; {cost}")),
-        );
-        let fq_codel = peer.netlink()?.add_qdisc(
-            peer.index("eth0")?,
-            TcHandle::ROOT,
-            handle(1, 0),
-            &Qdisc::FqCodel,
-        );
-        let mend = "the kernel engine gives best effort a plain FIFO: modprobe sch_fq_codel, or use the user engine";
-        self.add(
-            false,
-            "fq_codel",
-            fq_codel.map(|()| "present".into()).map_err(|_| mend.into()),
-        );
+        self.add(false, "Linux", verdict);
         let ipv6 = Path::new("/proc/sys/net/ipv6")
             .exists()
             .then(|| "present".into());
@@ -180,7 +134,6 @@ impl Findings {
             "IPv6",
             ipv6.ok_or("only IPv4 can be reserved: boot without ipv6.disable=1".into()),
         );
-        Ok(())
     }
 }
 
@@ -188,7 +141,8 @@ pub fn main(_: &Args) -> Result<()> {
     let mut findings = Findings::default();
     findings.privileges();
     findings.daemons();
-    if let Err(error) = findings.kernel() {
+    findings.kernel();
+    if let Err(error) = findings.trials() {
         findings.add(true, "kernel", Err(format!("{error:#}")));
     }
     ensure!(findings.faults == 0, "faults: {}", findings.faults);
