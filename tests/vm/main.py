@@ -1,27 +1,38 @@
 """Runs the cases, as root in the guest. Each argument is CASE or CASE::TEST.
 
-A case is a file in cases/, and its tests are its functions named test_*. A test starts with the
-package installed, its config as shipped, and the units stopped. The helpers in guest/ undo what
-they did when it ends, and `defer` does that for anything else.
+A case is a file in cases/, and its tests are its functions named test_*. One that takes `engine`
+runs once for each. A test starts with the package installed, its config as shipped, and the units
+stopped. The helpers in guest/ undo what they did when it ends, and `defer` does that for the rest.
 """
 
 import importlib
+import inspect
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from guest import commands
 
 Test = Callable[[], None]
 
+ENGINES = ["kernel", "user"]
+
 
 def find_tests(wanted: str) -> Iterator[tuple[str, Test]]:
     case, _, part = wanted.partition("::")
     for name, test in vars(importlib.import_module(f"cases.{case}")).items():
-        if name.startswith("test_") and part in name:
-            yield f"{case}::{name.removeprefix('test_')}", test
+        if not name.startswith("test_"):
+            continue
+        title = name.removeprefix("test_")
+        variants = {title: test}
+        if "engine" in inspect.signature(test).parameters:
+            variants = {f"{title}::{engine}": partial(test, engine) for engine in ENGINES}
+        for title, variant in variants.items():
+            if part in title:
+                yield f"{case}::{title}", variant
 
 
 def passes(name: str, test: Test) -> bool:

@@ -22,7 +22,7 @@ def test_a_sound_install_has_no_fault_and_is_left_as_it_was() -> None:
 
     for subject in ["kernel engine", "user engine", "RSVP sockets"]:
         assert "works, also under" in finding(report, subject), report
-    for subject in ["Linux", "fq_codel", *CONFIGS.values()]:
+    for subject in ["Linux", "nftables", "fq_codel", *CONFIGS.values()]:
         assert finding(report, subject).startswith("ok"), report
     assert run(machine) == before
     assert unit_property("qos-manager", "MainPID") == pid

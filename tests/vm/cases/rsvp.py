@@ -5,7 +5,7 @@ from guest.network import FAR, peer
 from guest.traffic import RESERVED_PORT, STREAM_SPEC, assert_protected
 
 
-def carry_a_stream(engine: str) -> None:
+def test_a_stream_is_protected(engine: str) -> None:
     receiver = peer()
     start_manager(interface("wan", engine))
     start_rsvpd("wan")
@@ -13,11 +13,3 @@ def carry_a_stream(engine: str) -> None:
     receiver.start(f"qos accept --proto udp --port {RESERVED_PORT}")
     reserve(f"--rsvp --proto udp --to {FAR}:{RESERVED_PORT} {STREAM_SPEC}")
     assert_protected(receiver)
-
-
-def test_kernel_engine() -> None:
-    carry_a_stream("kernel")
-
-
-def test_user_engine() -> None:
-    carry_a_stream("user")

@@ -14,7 +14,7 @@ from typing import TypeVar
 T = TypeVar("T")
 
 # In seconds. Only a test that fails waits this long, so it allows for a slow, busy emulator.
-TIMEOUT = 120
+TIMEOUT = 240
 
 cleanup = ExitStack()
 
@@ -36,12 +36,12 @@ def wait_for(what: str, probe: Callable[[], T | None]) -> T:
 def run(script: str, status: int | None = 0) -> str:
     """Runs shell commands until one fails, and returns both outputs. None allows any status."""
     done = subprocess.run(
-        ["sh", "-ec", script],
+        # Unlike Python's own timeout, this one also ends the shell's children.
+        ["timeout", "--verbose", str(TIMEOUT), "sh", "-ec", script],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-        timeout=TIMEOUT,
         check=False,
     )
     assert status in (None, done.returncode), (
