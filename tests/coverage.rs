@@ -4,12 +4,14 @@
 mod firewall;
 mod flows;
 mod namings;
+mod programs;
 mod sending;
 mod traffic;
 
 use std::net::SocketAddr;
 
 use namings::{Cell, NAMINGS};
+use programs::Owner;
 use sending::{Network, Way};
 use traffic::{DATAGRAMS, Sender};
 
@@ -45,23 +47,31 @@ fn check(way: Way, engine: Engine) {
     let mut network = Network::new(engine);
     (way.build)(&mut network);
     let cells = Cell::all(&network);
+    let start = |cell: &Cell| cell.who().map(|_| Owner::start(&network, cell));
+    let owners: Vec<Option<Owner>> = cells.iter().map(start).collect();
+    let name = |(cell, owner): (&Cell, &Option<Owner>)| match (owner, cell.who()) {
+        (Some(owner), Some(who)) => owner.flags(&network, cell, who),
+        _ => cell.flags(),
+    };
+    let names: Vec<String> = cells.iter().zip(&owners).map(name).collect();
     if let Some(mend) = network.mend.take() {
-        for cell in &cells {
-            let command = format!("reserve {} {} {SPEC}", cell.flags(), network.flags);
+        for name in &names {
+            let command = format!("reserve {name} {} {SPEC}", network.flags);
             let refused = network.host.qos(&command).finish();
             refused.exits(3).says(mend.text);
         }
         (mend.follow)(&mut network);
     }
-    let reserve = |(number, cell): (usize, &Cell)| {
-        let flags = format!("{} {}", cell.flags(), network.flags);
-        (network.host).reserve(&format!("{flags} {SPEC} --name {number}"))
+    let reserve = |(number, name): (usize, &String)| {
+        (network.host).reserve(&format!("{name} {} {SPEC} --name {number}", network.flags))
     };
-    let _holders: Vec<Process> = cells.iter().enumerate().map(reserve).collect();
+    let _holders: Vec<Process> = names.iter().enumerate().map(reserve).collect();
 
-    let sender = |cell: &Cell| Sender::new(&network, way, cell);
-    let reserved: Vec<Sender> = cells.iter().map(sender).collect();
-    let bystanders: Vec<Sender> = cells.iter().map(|cell| sender(&cell.bystander())).collect();
+    let sender =
+        |(cell, owner): (&Cell, &Option<Owner>)| Sender::new(&network, way, cell, owner.as_ref());
+    let reserved: Vec<Sender> = cells.iter().zip(&owners).map(sender).collect();
+    let bystander = |cell: &Cell| Sender::new(&network, way, &cell.bystander(), None);
+    let bystanders: Vec<Sender> = cells.iter().map(bystander).collect();
     // Without a flood, the bystanders lose nothing. This also finds the neighbours' addresses.
     for bystander in &bystanders {
         bystander.send();
@@ -75,12 +85,12 @@ fn check(way: Way, engine: Engine) {
     reserved.iter().for_each(|one| one.wait_for(DATAGRAMS));
     let reservations = network.host.reservations();
     assert_eq!(reservations.len(), 2 * NAMINGS.len());
-    for (cell, reservation) in cells.iter().zip(reservations) {
+    for (name, reservation) in names.iter().zip(reservations) {
         let counters = &reservation["counters"];
-        assert_eq!(counters["dropped_packets"], 0, "{}", cell.flags());
+        assert_eq!(counters["dropped_packets"], 0, "{name}");
         // No more than that, so no bystander's packet is among them.
         let packets = DATAGRAMS * way.packets_per_datagram();
-        assert_eq!(counters["sent_packets"], packets, "{}", cell.flags());
+        assert_eq!(counters["sent_packets"], packets, "{name}");
     }
 }
 

@@ -16,10 +16,10 @@ use crate::harness::*;
 const BURST: u64 = 20;
 
 /// A cgroup of the test's own, which is removed with all that is in it.
-struct Scratch(Cgroup);
+pub struct Scratch(pub Cgroup);
 
 impl Scratch {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let own = Hierarchy::find().unwrap().cgroup_of(std::process::id());
         Self::below(&own.unwrap())
     }
@@ -45,7 +45,7 @@ impl Drop for Scratch {
 }
 
 /// A shell that joins `cgroup`, and then runs `line`.
-fn inside(host: &Host, cgroup: &Cgroup, line: &str) -> Command {
+pub fn inside(host: &Host, cgroup: &Cgroup, line: &str) -> Command {
     let procs = cgroup.directory().join("cgroup.procs");
     let script = format!("echo 0 >{}; {line}", procs.display());
     let shell = host.command("sh").word("-c").word(script);

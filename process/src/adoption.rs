@@ -20,7 +20,7 @@ use qos_shape::sys::Description;
 
 use crate::{
     Cgroup, Error, Group, Hierarchy, Process, Purpose, descendants, group::MAX_PASSES,
-    remove_abandoned, sockets,
+    has_other_network, remove_abandoned, sockets,
 };
 
 /// The priorities that a program can set without a capability. No tag is among them.
@@ -94,6 +94,9 @@ impl Adoption {
         }
         if process.has_ended() {
             return Err(Error::NoProcess(pid));
+        }
+        if has_other_network(pid) {
+            return Err(Error::Elsewhere(pid));
         }
         let group = match move_to_group(pid) {
             Err(error @ (Error::NoProcess(_) | Error::Adopted(_) | Error::Move { .. })) => {

@@ -17,6 +17,11 @@ pub enum Error {
          name its cgroup"
     )]
     Adopted(u32),
+    #[error(
+        "process {0} is in another network namespace, where its packets lose their cgroup: \
+         reserve for it with `--netns /proc/{0}/ns/net`"
+    )]
+    Elsewhere(u32),
     #[error("cannot make a cgroup in {parent} ({cause}): run this as root, or in a login session")]
     Create { parent: String, cause: io::Error },
     #[error("cannot move process {pid} to a cgroup ({cause}): name its unit or its cgroup")]

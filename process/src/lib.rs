@@ -12,4 +12,4 @@ pub use adoption::Adoption;
 pub use error::Error;
 pub use group::{Group, Purpose, remove_abandoned};
 pub use hierarchy::{Cgroup, Hierarchy};
-pub use process::{Process, descendants, sockets};
+pub use process::{Process, descendants, has_other_network, sockets};

@@ -2,7 +2,10 @@
 
 use std::{
     fs, io,
-    os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd},
+    os::{
+        fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd},
+        unix::fs::MetadataExt,
+    },
 };
 
 use nix::{
@@ -72,4 +75,20 @@ pub fn sockets(pid: u32) -> io::Result<impl Iterator<Item = (u64, RawFd)>> {
         Some((inode.strip_suffix(']')?.parse().ok()?, fd.cast_signed()))
     };
     Ok(numbers_in(&format!("/proc/{pid}/fd"))?.filter_map(socket))
+}
+
+/// Whether `/proc` shows a process to be in another network namespace, and one with a route. A
+/// sandbox with no network sends nothing that could be missed.
+pub fn has_other_network(pid: u32) -> bool {
+    // Each namespace has files of its own there, which can be read with no right over the process.
+    let inode =
+        |process: &str| fs::metadata(format!("/proc/{process}/net/dev")).map(|file| file.ino());
+    let (Ok(ours), Ok(theirs)) = (inode("thread-self"), inode(&pid.to_string())) else {
+        return false;
+    };
+    let table = |name| fs::read_to_string(format!("/proc/{pid}/net/{name}")).unwrap_or_default();
+    // The first has a heading, and the second lists the addresses, loopback's too.
+    let has_ipv4 = || table("route").lines().count() > 1;
+    let has_ipv6 = || table("if_inet6").lines().any(|line| !line.ends_with(" lo"));
+    ours != theirs && (has_ipv4() || has_ipv6())
 }

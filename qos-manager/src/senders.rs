@@ -4,6 +4,7 @@
 //! all here is learnt from that tree and from netlink. None of it runs on the driver's thread for
 //! a client, since users decide how large their part of the tree is.
 
+mod activation;
 mod cgroups;
 pub mod follow;
 pub mod handed_over;
@@ -47,15 +48,15 @@ pub enum Error {
     )]
     NoVeth(String),
     #[error(
-        "process {0} is in another network namespace, where its packets lose their cgroup: \
-         reserve for it with `--netns /proc/{0}/ns/net`"
-    )]
-    Elsewhere(u32),
-    #[error(
         "the manager may not move a process or reach its sockets: use `qos reserve --pid` or \
          libqos, which do that, or name its unit or its cgroup"
     )]
     Unattached,
+    #[error(
+        "systemd listens on {0} for this unit, and what is sent on that socket is not the unit's: \
+         reserve for its port with `--from`"
+    )]
+    Activated(String),
 }
 
 impl From<Error> for Status {
@@ -130,7 +131,7 @@ impl Finder {
         if let Some(&first) = processes.first()
             && processes.iter().all(is_elsewhere)
         {
-            return Err(Error::Elsewhere(first));
+            return Err(qos_process::Error::Elsewhere(first).into());
         }
         let waiting = None;
         Ok(Found { sender, waiting })
@@ -185,8 +186,15 @@ impl Finder {
 
     /// Which of their packets pass the reservation by, and the mend.
     fn uncovered(&mut self, senders: &Senders, user: Option<u32>) -> Option<String> {
+        if let (Some(Who::Unit(name)), None) = (&senders.who, user)
+            && let Some(address) = activation::listener(name)
+        {
+            return Some(Error::Activated(address).to_string());
+        }
         let processes = self.processes(senders, user).into_iter();
         let elsewhere = processes.filter(|&pid| self.namespaces.is_elsewhere(pid));
-        elsewhere.min().map(|pid| Error::Elsewhere(pid).to_string())
+        elsewhere
+            .min()
+            .map(|pid| qos_process::Error::Elsewhere(pid).to_string())
     }
 }

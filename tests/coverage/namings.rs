@@ -10,18 +10,30 @@ pub struct Naming {
     flags: fn(&Cell) -> String,
     /// Changes a stream into the nearest one that those flags do not name.
     miss: fn(&mut Cell),
+    /// How the sender is named as well, if it is.
+    who: Option<Who>,
+}
+
+/// A sender in another namespace is refused, and then named by `--netns`.
+#[derive(Clone, Copy)]
+pub enum Who {
+    Pid,
+    Cgroup,
 }
 
 pub const NAMINGS: &[Naming] = &[
     Naming {
+        who: None,
         flags: |cell| format!("--proto udp --to {}", cell.to),
         miss: |cell| cell.to.set_port(cell.to.port() + 1),
     },
     Naming {
+        who: None,
         flags: |cell| format!("--proto 17 --from {} --to {}", cell.from, cell.to.ip()),
         miss: |cell| cell.to.set_port(cell.to.port() + 1),
     },
     Naming {
+        who: None,
         flags: |cell| {
             let port = cell.to.port();
             format!("--proto udp --to {}:{}-{port}", cell.prefix(), port - 37)
@@ -29,11 +41,22 @@ pub const NAMINGS: &[Naming] = &[
         miss: |cell| cell.to.set_port(cell.to.port() + 1),
     },
     Naming {
+        who: None,
         flags: |cell| format!("--proto any --to {}", cell.prefix()),
         miss: |cell| {
             cell.to.set_ip(next(cell.to.ip()));
             cell.to.set_port(cell.to.port() + 1);
         },
+    },
+    Naming {
+        who: Some(Who::Pid),
+        flags: |cell| format!("--proto udp --to {}", cell.to.ip()),
+        miss: |cell| cell.to.set_port(cell.to.port() + 1),
+    },
+    Naming {
+        who: Some(Who::Cgroup),
+        flags: |cell| format!("--proto udp --to {}", cell.to.ip()),
+        miss: |cell| cell.to.set_port(cell.to.port() + 1),
     },
 ];
 
@@ -77,6 +100,10 @@ impl Cell {
     fn prefix(&self) -> String {
         let len = if self.to.is_ipv4() { 29 } else { 125 };
         format!("{}/{len}", self.to.ip())
+    }
+
+    pub fn who(&self) -> Option<Who> {
+        self.naming.who
     }
 
     pub fn flags(&self) -> String {

@@ -53,6 +53,8 @@ pub struct Network {
     pub sender: Host,
     /// The sender's IPv4 and IPv6 address.
     pub sources: [IpAddr; 2],
+    /// False if the sender is another host, with no veth to `host`.
+    pub sender_has_veth: bool,
     /// More flags for `qos reserve`.
     pub flags: &'static str,
     /// Present if a reservation is refused at first.
@@ -98,6 +100,7 @@ impl Network {
             sources: [near.v4, near.v6],
             host,
             receiver,
+            sender_has_veth: true,
             flags: "",
             mend: None,
             manager: None,
@@ -201,6 +204,7 @@ pub fn macvlan_in_a_namespace(network: &mut Network) {
     run(&inside, &[&addresses("mv0", 1, 3)]);
     route(&inside, 1, 2);
     network.send_from(inside, 1, 3);
+    network.sender_has_veth = false;
     network.manage("eth0");
 }
 

@@ -14,6 +14,7 @@ use nix::sys::socket::{
 
 use super::{
     namings::Cell,
+    programs::Owner,
     sending::{BANDWIDTH, Network, Way},
 };
 use crate::harness::*;
@@ -37,7 +38,10 @@ pub struct Sender {
 
 /// A socket that never pushes back.
 fn open(host: &Host, address: SocketAddr) -> UdpSocket {
-    let socket = host.udp(&address.to_string());
+    with_buffers(host.udp(&address.to_string()))
+}
+
+fn with_buffers(socket: UdpSocket) -> UdpSocket {
     setsockopt(&socket, SndBufForce, &BUFFER).unwrap();
     setsockopt(&socket, RcvBufForce, &BUFFER).unwrap();
     socket.set_nonblocking(true).unwrap();
@@ -62,8 +66,11 @@ fn add_options(socket: &UdpSocket) {
 }
 
 impl Sender {
-    pub fn new(network: &Network, way: Way, cell: &Cell) -> Self {
-        let socket = open(&network.sender, cell.from);
+    pub fn new(network: &Network, way: Way, cell: &Cell, owner: Option<&Owner>) -> Self {
+        let socket = match owner {
+            Some(owner) => with_buffers(owner.socket()),
+            None => open(&network.sender, cell.from),
+        };
         if way.has_options {
             add_options(&socket);
         }

@@ -71,12 +71,13 @@ impl Namespaces {
             .ok_or_else(|| Error::NoVeth(name.into()))
     }
 
-    /// Whether a process is in another namespace, which has had a link to ours. A sandbox with no
-    /// network has none.
+    /// Whether a process is in another namespace, which has a network. Where `/proc` hides it,
+    /// only a namespace that has had a link to ours is seen.
     pub fn is_elsewhere(&mut self, pid: u32) -> bool {
-        self.view().is_ok_and(|view| {
-            let id = view.netlink.namespace_id_of(pid);
-            id.is_ok_and(|id| id.is_some() && id != view.own)
-        })
+        qos_process::has_other_network(pid)
+            || self.view().is_ok_and(|view| {
+                let id = view.netlink.namespace_id_of(pid);
+                id.is_ok_and(|id| id.is_some() && id != view.own)
+            })
     }
 }
