@@ -57,6 +57,22 @@ fn each_sender_gets_its_state_and_only_trouble_is_told(engine: Engine) {
     }
 }
 
+/// Each burst is gone within a twentieth of a second, so a reading seldom finds a queue.
+fn bursts_above_the_bucket_are_overrun_at_a_low_rate(engine: Engine) {
+    let bed = Bed::pair(engine);
+    let owner = (bed.sender).reserve("--proto udp --to :9000 --rate 4M --delay 30ms --burst 3000");
+    let socket = bed.sender.udp("0.0.0.0:0");
+    let _sink = bed.receiver.udp("0.0.0.0:9000");
+    wait_until("the owner to be told", || {
+        for _ in 0..36 {
+            socket.send_to(&[0; 1000], bed.to(9000)).unwrap();
+        }
+        std::thread::sleep(Duration::from_secs(1));
+        owner.output().contains("overrun: ")
+    });
+    assert!(owner.output().contains("--burst"), "{}", owner.output());
+}
+
 fn tcp_that_fills_its_reservation_is_not_broken(engine: Engine) {
     let bed = Bed::pair(engine);
     let owner = bed.sender.reserve("--proto tcp --to :9000 --rate 4M");
@@ -219,6 +235,7 @@ while time.monotonic() - start < float(sys.argv[1]):
 
 on_both_engines!(
     each_sender_gets_its_state_and_only_trouble_is_told,
+    bursts_above_the_bucket_are_overrun_at_a_low_rate,
     tcp_that_fills_its_reservation_is_not_broken,
     a_link_that_is_slower_than_its_bandwidth_is_broken,
     the_removal_of_our_filters_is_told,

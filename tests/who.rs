@@ -306,3 +306,24 @@ fn the_cgroup_of_a_killed_holder_is_cleared() {
     wait_until("it to be removed", || scratch.0.children().count() == 0);
     assert_eq!(scratch.0.processes().len(), 1);
 }
+
+#[test]
+fn the_owner_is_told_when_a_process_undoes_a_tag() {
+    let bed = Bed::pair(Engine::Kernel);
+    let scratch = Scratch::new();
+    let script = "from socket import *; import time; s = socket(AF_INET, SOCK_DGRAM); \
+                  print(\"open\", flush=True); \
+                  [(s.setsockopt(SOL_SOCKET, SO_PRIORITY, 6), time.sleep(0.3)) for _ in range(200)]";
+    let line = format!("exec /usr/bin/python3 -S -c '{script}'");
+    let program = inside(&bed.sender, &scratch.0, &line).start();
+    program.wait_for("open").unwrap();
+    let owner = bed
+        .sender
+        .reserve(&format!("--pid {} --rate 1M", program.pid()));
+    assert!(
+        owner
+            .wait_for("not all is covered")
+            .unwrap()
+            .contains("qos run")
+    );
+}

@@ -36,6 +36,7 @@ pub struct Adoption {
     tagged: HashMap<u64, Tagged>,
     /// Whether every socket needs a tag, and not only those that the cgroup lacks.
     needs_all: bool,
+    has_lost_tag: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -110,6 +111,7 @@ impl Adoption {
             group,
             tagged: HashMap::new(),
             needs_all: true,
+            has_lost_tag: false,
         })
     }
 
@@ -121,6 +123,11 @@ impl Adoption {
     /// Whether no process is left to cover.
     pub fn has_ended(&self) -> bool {
         self.process.has_ended() && !self.cgroup().is_ok_and(Cgroup::is_populated)
+    }
+
+    /// Whether the program has undone a tag, so that packets passed by until it was set again.
+    pub fn has_lost_tag(&self) -> bool {
+        self.has_lost_tag
     }
 
     /// Says that the reservation has a new tag.
@@ -176,6 +183,7 @@ impl Adoption {
             };
             let priority = getsockopt(&socket, Priority)?;
             let is_untagged = ORDINARY_PRIORITIES.contains(&priority);
+            self.has_lost_tag |= is_untagged && known.is_some();
             if is_untagged || self.needs_all {
                 tag(socket.as_fd())?;
                 let earlier = known.map_or(0, |known| known.before);

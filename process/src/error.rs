@@ -6,7 +6,10 @@ use std::io;
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "each message says what its variant means")]
 pub enum Error {
-    #[error("cgroup v2 is not mounted: run `mount -t cgroup2 none /sys/fs/cgroup`")]
+    #[error(
+        "cgroup v2 is not mounted: run `mount -t cgroup2 none /sys/fs/cgroup`, or use `nsenter --net` \
+         in place of `ip netns exec`, which hides it"
+    )]
     NoHierarchy,
     #[error("there is no process {0}")]
     NoProcess(u32),

@@ -43,6 +43,13 @@ fn tag(adoption: &mut Adoption, handle: Handle) -> Result<(), qos_process::Error
 }
 
 fn caveat(adoption: &Adoption) -> Option<String> {
+    if adoption.has_lost_tag() {
+        return Some(
+            "the program sets IP_TOS or SO_PRIORITY on a socket that was open before, which \
+             uncovers it for a moment each time: start it with `qos run`, or name its flow"
+                .into(),
+        );
+    }
     let why = adoption.cgroup().err()?;
     Some(format!(
         "new sockets are found a moment late, and orphans not at all: {why}"

@@ -27,6 +27,8 @@ pub struct Stats {
     pub backlog_packets: u32,
     /// Bytes waiting.
     pub backlog_bytes: u32,
+    /// For an HTB class: how often a packet has left it with no tokens for the next.
+    pub overlimits: u32,
     /// For an HTB leaf: packets sent within its own rate.
     pub own: u32,
     /// For an HTB leaf: packets sent by borrowing.
@@ -84,6 +86,7 @@ impl Node {
                 packets: field(packets64, 0).map_or(word(basic, 8).into(), u64::from_ne_bytes),
                 backlog_packets: word(queue, 0),
                 backlog_bytes: word(queue, 4),
+                overlimits: word(queue, 16),
                 drops: word(queue, 8),
                 own: word(app, 0),
                 borrowed: word(app, 4),

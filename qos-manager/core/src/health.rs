@@ -83,6 +83,8 @@ pub struct Reading {
     pub demoted: u64,
     /// The packets that were dropped.
     pub dropped: u64,
+    /// The packets that the engine knows to have been held for want of tokens.
+    pub shaped: u64,
     /// What waits now.
     pub backlog: Traffic,
     /// What was left in its bucket after its last packet, if the engine tells.

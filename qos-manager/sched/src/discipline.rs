@@ -80,6 +80,11 @@ pub trait Discipline: Send {
     /// Ends a session. The packets that it has queued become best effort.
     fn end_session(&mut self, _now: Time, _id: SessionId) {}
 
+    /// How often a guaranteed session's first packet has had to wait for tokens.
+    fn shaped(&self, _id: SessionId) -> u64 {
+        0
+    }
+
     /// For a queue: how often each of its bounds has been relaxed, by name.
     fn relaxed(&self, _queue: usize) -> Vec<(&'static str, u64)> {
         Vec::new()

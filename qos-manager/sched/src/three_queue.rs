@@ -32,6 +32,8 @@ struct Session {
     finish: Time,
     /// When its last packet that had to wait for tokens got them.
     released: Time,
+    /// How many have had to wait so.
+    shaped: u64,
     deadlines: Deadlines,
     /// What `deadlines.burst` takes at R.
     lead: Duration,
@@ -143,6 +145,7 @@ impl ThreeQueue {
                 let eligible = session.policer.earliest(now, first.header.len);
                 if eligible > now {
                     session.released = eligible;
+                    session.shaped += 1;
                     self.shaped.insert(at, eligible);
                 } else {
                     let deadline = session.stamp(first.arrived, first.header.len);
@@ -307,6 +310,12 @@ impl Discipline for ThreeQueue {
             .min()
     }
 
+    fn shaped(&self, id: SessionId) -> u64 {
+        self.sessions
+            .get(id.index())
+            .map_or(0, |session| session.shaped)
+    }
+
     fn has_urgent(&mut self, now: Time) -> bool {
         self.release_shaped(now);
         !(self.q1.is_empty() && self.q2.is_empty())
@@ -330,6 +339,7 @@ impl Discipline for ThreeQueue {
             queue,
             finish: now,
             released: Time::ZERO,
+            shaped: 0,
             deadlines,
             lead: Duration::ZERO,
             rate,

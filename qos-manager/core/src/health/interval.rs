@@ -85,7 +85,12 @@ impl<'a> Interval<'a> {
         let is_still_full = is_overrun
             && self.end.backlog.packets >= WAITING_PACKETS
             && self.weight(self.sent) >= self.percent_of_rate(90);
+        // A burst can come and go between two readings, and so leave no queue to see.
+        let has_drained_burst = self.end.shaped.saturating_sub(self.start.shaped)
+            >= WAITING_PACKETS
+            && self.weight(self.sent) < self.percent_of_rate(90);
         let is_exceeded = is_held
+            || has_drained_burst
             || is_still_full
             || self.dropped > 0
             || 100 * self.demoted > DEMOTED_PERCENT * self.sent.packets

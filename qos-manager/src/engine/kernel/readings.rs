@@ -57,6 +57,10 @@ impl Kernel {
             },
             demoted: demoted(session, stats).unwrap_or(0),
             dropped: stats.drops.into(),
+            shaped: match class {
+                Class::Guaranteed { .. } => stats.overlimits.into(),
+                Class::ControlledLoad(_) => 0,
+            },
             backlog: Traffic {
                 packets: stats.backlog_packets.into(),
                 bytes: stats.backlog_bytes.into(),

@@ -12,7 +12,8 @@ use crate::engine::Slot;
 const SESSIONS_A_LOCK: usize = 128;
 
 fn tally(state: &State, slot: Slot) -> Option<Reading> {
-    let (tally, _) = state.scheduler.session(*state.slots.get(&slot)?);
+    let id = *state.slots.get(&slot)?;
+    let (tally, _) = state.scheduler.session(id);
     Some(Reading {
         sent: Traffic {
             packets: tally.sent,
@@ -20,6 +21,7 @@ fn tally(state: &State, slot: Slot) -> Option<Reading> {
         },
         demoted: tally.demoted,
         dropped: tally.dropped,
+        shaped: state.scheduler.discipline().shaped(id),
         backlog: Traffic {
             packets: tally.backlog,
             bytes: tally.backlog_bytes,
