@@ -25,6 +25,8 @@ pub struct AccessConfig {
     pub max_reservations: usize,
     /// The buffer memory that one user may hold.
     pub max_memory: Bytes,
+    /// The highest priority that an ordinary user may ask for.
+    pub max_priority: u8,
 }
 
 impl Default for AccessConfig {
@@ -35,6 +37,7 @@ impl Default for AccessConfig {
             max_rate: Rate::from_mbit(10),
             max_reservations: 16,
             max_memory: Bytes::new(32 << 20),
+            max_priority: 0,
         }
     }
 }

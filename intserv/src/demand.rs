@@ -3,21 +3,30 @@
 
 use std::time::Duration;
 
-use crate::{Bytes, Flowspec, Rate, Rspec, Service, Spec, SpecError, Tspec};
+use crate::{Bytes, Flowspec, Rate, Rspec, Service, Spec, SpecError, Treatment, Tspec};
+
+/// No link has a larger MTU.
+const LARGEST_DATAGRAM: u32 = 65_535;
 
 /// A reservation as a user gives it. What is `None` takes its default.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Options {
-    /// Guaranteed by default.
-    pub service: Option<Service>,
-    /// The token bucket.
-    pub bucket: Spec,
+    /// By default guaranteed; with a limit controlled load; with a limit alone best effort.
+    pub service: Option<Treatment>,
+    /// The token bucket, if a rate was given.
+    pub bucket: Option<Spec>,
     /// Guaranteed service: R, which is r by default.
     pub reserved_rate: Option<Rate>,
     /// Guaranteed service: S.
     pub slack: Duration,
     /// Guaranteed service: what its delay bound must meet.
     pub delay: Delay,
+    /// The most that it may send.
+    pub limit: Option<Rate>,
+    /// The higher wins when there is no room for both.
+    pub priority: u8,
+    /// What its rate may shrink to, before it is suspended.
+    pub min_rate: Option<Rate>,
 }
 
 /// What a request says of its delay bound.
@@ -35,20 +44,47 @@ pub enum Delay {
 /// [`Options`] with the defaults filled in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Demand {
-    /// The service and the traffic.
+    /// The service and the traffic. Where nothing is reserved it is controlled load at the limit,
+    /// and only gives the sizes of packets.
     pub flowspec: Flowspec,
+    /// It agrees with `flowspec`, unless nothing is reserved.
+    pub treatment: Treatment,
     /// The condition on the bound.
     pub delay: Delay,
     /// No burst was given, so admission may lower the default one to suit the delay.
     pub burst_is_default: bool,
+    /// The most that it may send.
+    pub limit: Option<Rate>,
+    /// The higher wins when there is no room for both.
+    pub priority: u8,
+    /// What its rate may shrink to, before it is suspended.
+    pub min_rate: Option<Rate>,
 }
 
 impl From<Flowspec> for Demand {
     fn from(flowspec: Flowspec) -> Self {
         Self {
             flowspec,
+            treatment: flowspec.service().into(),
             delay: Delay::Any,
             burst_is_default: false,
+            limit: None,
+            priority: 0,
+            min_rate: None,
+        }
+    }
+}
+
+impl Options {
+    /// The service that was named, or else the one that the other options call for.
+    fn treatment(&self) -> Treatment {
+        let needs_a_bound = self.delay != Delay::Any || self.reserved_rate.is_some();
+        match (self.service, self.bucket, self.limit) {
+            (Some(named), ..) => named,
+            (None, None, _) => Treatment::BestEffort,
+            // Guaranteed traffic is held to its rate, and would never reach a ceiling.
+            (None, Some(_), Some(_)) if !needs_a_bound => Treatment::ControlledLoad,
+            (None, Some(_), _) => Treatment::Guaranteed,
         }
     }
 }
@@ -58,30 +94,83 @@ impl TryFrom<Options> for Demand {
     type Error = SpecError;
 
     fn try_from(options: Options) -> Result<Self, SpecError> {
-        let tspec = Tspec::from(options.bucket);
-        let flowspec = match options.service.unwrap_or(Service::Guaranteed) {
-            Service::Guaranteed => {
+        let treatment = options.treatment();
+        if options.reserved_rate.is_some() && treatment != Treatment::Guaranteed {
+            return Err(SpecError::GuaranteedOnly("reserved-rate"));
+        }
+        let flowspec = match (treatment.service(), options.bucket.map(Tspec::from)) {
+            (Some(Service::Guaranteed), Some(tspec)) => {
                 let rate = options.reserved_rate.unwrap_or(tspec.rate);
                 let slack = options.slack;
                 Flowspec::Guaranteed(tspec, Rspec { rate, slack })
             }
-            Service::ControlledLoad if options.reserved_rate.is_some() => {
-                return Err(SpecError::GuaranteedOnly("reserved-rate"));
-            }
-            Service::ControlledLoad => Flowspec::ControlledLoad(tspec),
+            (Some(Service::ControlledLoad), Some(tspec)) => Flowspec::ControlledLoad(tspec),
+            (Some(_), None) => return Err(SpecError::NoRate),
+            (None, Some(_)) => return Err(SpecError::ReservedOnly("rate", treatment.name())),
+            (None, None) => Self::unreserved(treatment, options.limit).flowspec,
         };
         Ok(Self {
             flowspec,
+            treatment,
             delay: options.delay,
-            burst_is_default: options.bucket.burst.is_none(),
+            burst_is_default: options.bucket.is_none_or(|bucket| bucket.burst.is_none()),
+            limit: options.limit,
+            priority: options.priority,
+            min_rate: options.min_rate,
         })
     }
 }
 
 impl Demand {
+    /// Best effort or background, with nothing reserved.
+    pub fn unreserved(treatment: Treatment, limit: Option<Rate>) -> Self {
+        // A limit that is out of range is reported as such, and not as a rate.
+        let nominal = limit.unwrap_or(Rate::MAX).clamp(Tspec::MIN_RATE, Rate::MAX);
+        let tspec = Tspec {
+            max_packet: LARGEST_DATAGRAM,
+            burst: Tspec::new(nominal).burst.max(LARGEST_DATAGRAM.into()),
+            ..Tspec::new(nominal)
+        };
+        Self {
+            treatment,
+            limit,
+            burst_is_default: true,
+            ..Self::from(Flowspec::ControlledLoad(tspec))
+        }
+    }
+
+    /// The bandwidth that it asks to have set aside.
+    pub fn reserved_rate(&self) -> Rate {
+        if self.treatment.is_reserved() {
+            self.flowspec.rate()
+        } else {
+            Rate::ZERO
+        }
+    }
+
     /// Checks that the values are in range and agree with each other.
     pub fn validate(&self) -> Result<(), SpecError> {
         self.flowspec.validate()?;
+        let least_limit = self.reserved_rate().max(Tspec::MIN_RATE);
+        match self.limit {
+            Some(limit) if !(least_limit..=Rate::MAX).contains(&limit) => {
+                return Err(SpecError::Limit(limit, least_limit));
+            }
+            None if self.treatment == Treatment::BestEffort => return Err(SpecError::NoRate),
+            _ => {}
+        }
+        let rate = self.flowspec.tspec().rate;
+        let reserved_only = |option| Err(SpecError::ReservedOnly(option, self.treatment.name()));
+        match self.min_rate {
+            Some(_) if !self.treatment.is_reserved() => return reserved_only("min-rate"),
+            Some(least) if !(Tspec::MIN_RATE..=rate).contains(&least) => {
+                return Err(SpecError::MinRate(least, rate));
+            }
+            _ => {}
+        }
+        if self.priority != 0 && !self.treatment.is_reserved() {
+            return reserved_only("priority");
+        }
         match (self.delay, self.flowspec.service()) {
             (Delay::AtMost(_), Service::ControlledLoad) => Err(SpecError::GuaranteedOnly("delay")),
             (Delay::AtMost(Duration::ZERO), _) => Err(SpecError::ZeroDelay),
@@ -89,7 +178,7 @@ impl Demand {
         }
     }
 
-    /// The same condition for another flowspec. The burst stays open to fitting only if the new
+    /// The same conditions for another flowspec. The burst stays open to fitting only if the new
     /// one is a default too.
     pub fn with_flowspec(self, flowspec: Flowspec) -> Self {
         let tspec = flowspec.tspec();
@@ -102,8 +191,9 @@ impl Demand {
         });
         Self {
             flowspec,
-            delay: self.delay,
+            treatment: flowspec.service().into(),
             burst_is_default: self.burst_is_default && tspec.burst == default.burst,
+            ..self
         }
     }
 
@@ -128,17 +218,15 @@ mod tests {
 
     fn options(kbit: u64, burst: Option<u64>, delay: Delay) -> Options {
         Options {
-            service: None,
-            bucket: Spec {
+            bucket: Some(Spec {
                 rate: Rate::from_kbit(kbit),
                 burst: burst.map(Bytes::new),
                 peak: None,
                 min_packet: None,
                 max_packet: None,
-            },
-            reserved_rate: None,
-            slack: Duration::ZERO,
+            }),
             delay,
+            ..Options::default()
         }
     }
 
@@ -157,9 +245,79 @@ mod tests {
     }
 
     #[test]
+    fn the_options_choose_the_service_and_must_agree() {
+        let limit = Some(Rate::from_mbit(6));
+        let rate = options(2000, None, Delay::Any);
+        let none = Options::default();
+        let background = Options {
+            service: Some(Treatment::Background),
+            ..none
+        };
+        let treatment = |options| {
+            let demand = Demand::try_from(options)?;
+            demand.validate().map(|()| demand.treatment)
+        };
+        assert_eq!(treatment(rate), Ok(Treatment::Guaranteed));
+        assert_eq!(
+            treatment(Options { limit, ..rate }),
+            Ok(Treatment::ControlledLoad)
+        );
+        assert_eq!(
+            treatment(Options { limit, ..none }),
+            Ok(Treatment::BestEffort)
+        );
+        assert_eq!(treatment(background), Ok(Treatment::Background));
+        assert_eq!(treatment(none), Err(SpecError::NoRate));
+
+        let low = Rate::from_mbit(1);
+        let two = Rate::from_mbit(2);
+        let below_rate = Options {
+            limit: Some(low),
+            ..rate
+        };
+        assert_eq!(treatment(below_rate), Err(SpecError::Limit(low, two)));
+        let above_rate = Options {
+            min_rate: limit,
+            ..rate
+        };
+        assert_eq!(
+            treatment(above_rate),
+            Err(SpecError::MinRate(Rate::from_mbit(6), two))
+        );
+        for (option, options) in [
+            (
+                "rate",
+                Options {
+                    bucket: rate.bucket,
+                    ..background
+                },
+            ),
+            (
+                "priority",
+                Options {
+                    priority: 1,
+                    ..background
+                },
+            ),
+            (
+                "min-rate",
+                Options {
+                    min_rate: Some(low),
+                    ..background
+                },
+            ),
+        ] {
+            assert_eq!(
+                treatment(options),
+                Err(SpecError::ReservedOnly(option, "background"))
+            );
+        }
+    }
+
+    #[test]
     fn controlled_load_has_no_delay_and_no_reserved_rate() {
         let controlled = |delay| Options {
-            service: Some(Service::ControlledLoad),
+            service: Some(Treatment::ControlledLoad),
             ..options(100, None, delay)
         };
         let with_delay = Demand::try_from(controlled(Delay::AtMost(Duration::from_secs(1))));

@@ -5,11 +5,13 @@
 
 mod delay;
 mod demand;
+mod direction;
 mod flow;
 mod flowspec;
 mod pattern;
 mod policer;
 mod time;
+mod treatment;
 mod tspec;
 mod units;
 mod who;
@@ -18,6 +20,7 @@ pub use delay::{
     ErrorTerms, Unreachable, delay_bound, mean_rate, pool_size, rspec_for_delay, stalled_backlog,
 };
 pub use demand::{Delay, Demand, Options};
+pub use direction::Direction;
 pub use flow::{Endpoint, Flow, FlowError, Handle, Protocol};
 pub use flowspec::{Flowspec, Rspec, Service};
 pub use pattern::{
@@ -25,6 +28,7 @@ pub use pattern::{
 };
 pub use policer::Policer;
 pub use time::Time;
+pub use treatment::Treatment;
 pub use tspec::{Spec, SpecError, Tspec};
 pub use units::{Bytes, Rate, UnitError, duration};
 pub use who::{Who, WhoError};

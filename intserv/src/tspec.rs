@@ -79,6 +79,18 @@ pub enum SpecError {
     /// A delay bound of zero was asked for.
     #[error("the delay is 0; give the most that a packet may wait, such as 20ms")]
     ZeroDelay,
+    /// Nothing was asked for.
+    #[error("give a rate to reserve, such as `--rate 2mbit`, or a cap, such as `--limit 6mbit`")]
+    NoRate,
+    /// This option was given with a service that promises nothing.
+    #[error("`{0}` is for a reservation, and {1} service promises nothing: leave out one of them")]
+    ReservedOnly(&'static str, &'static str),
+    /// The limit is below the rate, or outside the supported range.
+    #[error("the limit is {0}; give one from {1} to {max}", max = Rate::MAX)]
+    Limit(Rate, Rate),
+    /// The least rate is above the rate, or too low to be reserved.
+    #[error("the least rate is {0}; give one from {min} to the rate ({1})", min = Tspec::MIN_RATE)]
+    MinRate(Rate, Rate),
 }
 
 impl Tspec {

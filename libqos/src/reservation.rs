@@ -11,7 +11,7 @@ use std::{
 };
 
 pub use health::Health;
-use intserv::{Bytes, Delay, Demand, Flow, FlowPattern, Flowspec, Handle, Who};
+use intserv::{Bytes, Delay, Demand, Flow, FlowPattern, Flowspec, Handle, Rate, Treatment, Who};
 use keeper::Keeper;
 use process::Tagger;
 use qos_process::Adoption;
@@ -38,6 +38,7 @@ pub struct Request {
     attached: bool,
     pid_cgroup: String,
     hand_over: bool,
+    incoming: bool,
     interface: String,
     name: String,
 }
@@ -45,8 +46,25 @@ pub struct Request {
 impl Request {
     /// A request that covers only the sockets that are attached to it later.
     pub fn new(flowspec: Flowspec) -> Self {
+        Self::from_demand(flowspec.into())
+    }
+
+    /// A cap: best effort, up to `limit`. It promises nothing, so no full link refuses it.
+    pub fn cap(limit: Rate) -> Self {
+        Self::from_demand(Demand::unreserved(Treatment::BestEffort, Some(limit)))
+    }
+
+    /// Background service: it takes what best effort leaves, and promises nothing.
+    pub fn background() -> Self {
+        Self::from_demand(Demand::unreserved(Treatment::Background, None))
+    }
+
+    /// For the `qos` command, which has checked its options.
+    #[doc(hidden)]
+    pub fn from_demand(demand: Demand) -> Self {
         Self {
-            demand: flowspec.into(),
+            demand,
+            incoming: false,
             flows: Vec::new(),
             who: None,
             attached: false,
@@ -61,6 +79,32 @@ impl Request {
     /// that could be had. The condition stays through changes.
     pub fn delay(mut self, delay: Duration) -> Self {
         self.demand.delay = Delay::AtMost(delay);
+        self
+    }
+
+    /// Holds its traffic to `limit`, which is a ceiling for controlled load and for background.
+    pub fn limit(mut self, limit: Rate) -> Self {
+        self.demand.limit = Some(limit);
+        self
+    }
+
+    /// When a link has no room for two reservations, the higher priority wins. The default is 0.
+    pub fn priority(mut self, priority: u8) -> Self {
+        self.demand.priority = priority;
+        self
+    }
+
+    /// Lets its rate shrink to `rate`, for a higher priority or a shrunken link, before it is
+    /// suspended. Each new rate comes as an [`Event::Changed`].
+    pub fn min_rate(mut self, rate: Rate) -> Self {
+        self.demand.min_rate = Some(rate);
+        self
+    }
+
+    /// Covers what arrives: the packets of its flows, or those for [`Self::who`]. The manager
+    /// must have a download bandwidth for the interface.
+    pub fn incoming(mut self) -> Self {
+        self.incoming = true;
         self
     }
 
@@ -172,8 +216,17 @@ pub struct Grant {
     pub handle: Handle,
     /// The interface.
     pub interface: String,
-    /// As installed, with its sizes fitted to the link.
+    /// As installed, with its sizes fitted to the link. It means nothing unless
+    /// [`Self::is_reserved`].
     pub flowspec: Flowspec,
+    /// Whether bandwidth is set aside for it. A cap and background service have none.
+    pub is_reserved: bool,
+    /// Whether it has background service.
+    pub is_background: bool,
+    /// The most that it may send.
+    pub limit: Option<Rate>,
+    /// Whether it covers what arrives.
+    pub is_incoming: bool,
     /// Guaranteed service only: the most that a conformant packet queues on this host.
     pub delay_bound: Option<Duration>,
     /// The size of its pool.
@@ -199,14 +252,16 @@ pub struct Grant {
 impl Grant {
     fn from_message(message: v1::Reservation) -> Result<Self, Error> {
         let counters = message.counters.unwrap_or_default();
+        let installed = Demand::try_from(message.flowspec.unwrap_or_default());
+        let installed = installed.map_err(Error::from_status)?;
         Ok(Self {
             handle: Handle(message.handle),
             interface: message.interface,
-            flowspec: message
-                .flowspec
-                .unwrap_or_default()
-                .try_into()
-                .map_err(Error::from_status)?,
+            flowspec: installed.flowspec,
+            is_reserved: installed.treatment.is_reserved(),
+            is_background: installed.treatment == Treatment::Background,
+            limit: installed.limit,
+            is_incoming: message.incoming,
             delay_bound: Some(Duration::from_micros(message.delay_bound_us))
                 .filter(|bound| !bound.is_zero()),
             pool: Bytes::new(message.pool_bytes),

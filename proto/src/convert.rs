@@ -6,7 +6,9 @@ mod flow;
 
 use std::time::Duration;
 
-use intserv::{Bytes, Delay, Demand, ErrorTerms, Flowspec, Options, Rate, Service, Spec, Tspec};
+use intserv::{
+    Bytes, Delay, Demand, ErrorTerms, Flowspec, Options, Rate, Service, Spec, Treatment, Tspec,
+};
 use tonic::Status;
 
 use crate::v1::{self, flowspec::Delay as Condition};
@@ -29,11 +31,32 @@ impl From<Service> for v1::Service {
     }
 }
 
+/// The services that promise nothing count as the weaker of the two.
 impl From<v1::Service> for Service {
+    fn from(service: v1::Service) -> Self {
+        let reserved = Treatment::from(service).service();
+        reserved.unwrap_or(Self::ControlledLoad)
+    }
+}
+
+impl From<Treatment> for v1::Service {
+    fn from(treatment: Treatment) -> Self {
+        match treatment {
+            Treatment::Guaranteed => Self::Guaranteed,
+            Treatment::ControlledLoad => Self::ControlledLoad,
+            Treatment::BestEffort => Self::BestEffort,
+            Treatment::Background => Self::Background,
+        }
+    }
+}
+
+impl From<v1::Service> for Treatment {
     fn from(service: v1::Service) -> Self {
         match service {
             v1::Service::Unspecified | v1::Service::Guaranteed => Self::Guaranteed,
             v1::Service::ControlledLoad => Self::ControlledLoad,
+            v1::Service::BestEffort => Self::BestEffort,
+            v1::Service::Background => Self::Background,
         }
     }
 }
@@ -79,7 +102,7 @@ impl From<Flowspec> for v1::Flowspec {
             tspec: Some(flowspec.tspec().into()),
             reserved_rate_bps,
             slack_us,
-            delay: None,
+            ..Self::default()
         }
     }
 }
@@ -93,7 +116,13 @@ impl TryFrom<v1::Flowspec> for Flowspec {
                 "only the manager takes a condition on the delay",
             ));
         }
-        Demand::try_from(message).map(|demand| demand.flowspec)
+        let demand = Demand::try_from(message)?;
+        if demand.limit.is_some() || !demand.treatment.is_reserved() {
+            return Err(Status::invalid_argument(
+                "only the manager takes a limit, or a service that promises nothing",
+            ));
+        }
+        Ok(demand.flowspec)
     }
 }
 
@@ -104,13 +133,26 @@ impl TryFrom<v1::Flowspec> for Demand {
         let service = v1::Service::try_from(message.service).map_err(|_| {
             Status::invalid_argument(format!("service {} is unknown", message.service))
         })?;
-        let service = Service::from(service);
+        let treatment = Treatment::from(service);
         // A client may leave R in a message that it has switched to controlled load.
         let reserved_rate =
-            given(message.reserved_rate_bps).filter(|_| service == Service::Guaranteed);
+            given(message.reserved_rate_bps).filter(|_| treatment == Treatment::Guaranteed);
+        let priority = u8::try_from(message.priority).map_err(|_| {
+            let priority = message.priority;
+            Status::invalid_argument(format!(
+                "the priority is {priority}; give one from 0 to 255"
+            ))
+        })?;
+        let limit = given(message.limit_bps).map(Rate::from_bps);
+        // A request that gives nothing at all is told that its rate is 0.
+        let needs_bucket = treatment.is_reserved() && limit.is_none();
+        let tspec = message.tspec.or(needs_bucket.then(v1::Tspec::default));
         let options = Options {
-            service: Some(service),
-            bucket: message.tspec.unwrap_or_default().into(),
+            service: (service != v1::Service::Unspecified).then_some(treatment),
+            bucket: tspec.map(Spec::from),
+            limit,
+            priority,
+            min_rate: given(message.min_rate_bps).map(Rate::from_bps),
             reserved_rate: reserved_rate.map(Rate::from_bps),
             slack: Duration::from_micros(message.slack_us),
             delay: match message.delay {
@@ -130,6 +172,11 @@ impl From<Demand> for v1::Flowspec {
         if let Some(tspec) = message.tspec.as_mut().filter(|_| demand.burst_is_default) {
             tspec.burst_bytes = 0;
         }
+        message.tspec = message.tspec.filter(|_| demand.treatment.is_reserved());
+        message.service = v1::Service::from(demand.treatment).into();
+        message.limit_bps = demand.limit.map_or(0, Rate::bps);
+        message.priority = demand.priority.into();
+        message.min_rate_bps = demand.min_rate.map_or(0, Rate::bps);
         message.delay = match demand.delay {
             Delay::Any => None,
             // Rounded down, so that the condition stays met.

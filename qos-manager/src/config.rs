@@ -1,12 +1,18 @@
 //! The config file.
 
 mod altq;
+mod exemption;
 mod interface;
+mod link_rate;
+mod overhead;
 mod standing;
 
 use std::{collections::BTreeSet, net::SocketAddr, path::Path};
 
+pub(crate) use exemption::Exemption;
 pub(crate) use interface::InterfaceConfig;
+pub(crate) use link_rate::{LinkRate, RateRange};
+pub(crate) use overhead::Overhead;
 use qos_daemon::{
     Access, AccessConfig,
     config::{FileError, TextError, Version, parse_toml, read_text},

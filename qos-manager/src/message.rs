@@ -1,6 +1,6 @@
 //! Between the core's values and gRPC's messages and statuses.
 
-use intserv::{Demand, FlowPattern, Who};
+use intserv::{Delay, Demand, Direction, FlowPattern, Who};
 use qos_core::{
     Error, Event, EventKind, Owner, Refusal, Request, Reservation, Senders, State, Update,
 };
@@ -54,6 +54,7 @@ pub fn request(message: v1::AddRequest) -> Result<Request, Status> {
     check_name(&message.interface).map_err(Status::invalid_argument)?;
     let mut request = Request {
         interface: Some(message.interface).filter(|name| !name.is_empty()),
+        direction: Direction::from_incoming(message.incoming),
         flows: flows(message.flows)?,
         demand: message.flowspec.unwrap_or_default().try_into()?,
         senders: senders(message.senders.unwrap_or_default())?,
@@ -76,11 +77,18 @@ pub fn reservation(reservation: &Reservation) -> v1::Reservation {
     let senders = &request.senders;
     let in_force = reservation.grant_in_force();
     let last_granted = reservation.grant.as_ref().map(|grant| grant.flowspec);
+    let installed = Demand {
+        flowspec: last_granted.unwrap_or(request.demand.flowspec),
+        delay: Delay::Any,
+        burst_is_default: false,
+        ..request.demand
+    };
     v1::Reservation {
         handle: reservation.handle.0,
-        interface: reservation.interface.clone(),
+        interface: Direction::interface_of(&reservation.interface).into(),
+        incoming: request.direction == Direction::In,
         flows: request.flows.iter().map(|&flow| flow.into()).collect(),
-        flowspec: Some(last_granted.unwrap_or(request.demand.flowspec).into()),
+        flowspec: Some(installed.into()),
         name: request.name.clone(),
         delay_bound_us: in_force.map_or(0, |grant| micros(grant.delay_bound)),
         pool_bytes: in_force.map_or(0, |grant| grant.pool.get()),
@@ -164,6 +172,7 @@ fn refusal(refusal: &Refusal) -> qos_proto::Refusal {
         Refusal::Service { .. }
         | Refusal::NoInterface
         | Refusal::Unmanaged(_)
+        | Refusal::UnmanagedDownload(_)
         | Refusal::Uncovered(_)
         | Refusal::OutOfService(_) => plain(Cause::Unsupported),
     }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use intserv::{
     Bytes, Delay, Demand, EndpointPattern, Flow, FlowPattern, Options, ProtocolPattern, Rate,
-    Service, Spec, Tspec,
+    Service, Spec, Treatment, Tspec,
 };
 
 use crate::exit::usage;
@@ -79,6 +79,10 @@ pub fn service() -> impl TypedValueParser<Value = Service> {
     PossibleValuesParser::new(["guaranteed", "controlled-load"]).try_map(|text| text.parse())
 }
 
+fn treatment() -> impl TypedValueParser<Value = Treatment> {
+    PossibleValuesParser::new(Treatment::ALL.map(Treatment::name)).try_map(|text| text.parse())
+}
+
 fn packet(text: &str) -> Result<u32, String> {
     let size: Bytes = text.parse().map_err(|error| format!("{error}"))?;
     u16::try_from(size.get())
@@ -136,15 +140,30 @@ impl BucketArgs {
 pub struct SpecArgs {
     /// The rate, counting IP datagrams: 5mbit, 5M, 5Mbit/s or 625kB/s
     #[arg(long, value_name = "RATE", allow_hyphen_values = true)]
-    rate: Rate,
+    rate: Option<Rate>,
     /// The most that a packet may wait on this host, such as 20ms; refused if that cannot be
     /// promised
     #[arg(long, value_name = "DURATION", value_parser = intserv::duration::parse)]
     delay: Option<Duration>,
+    /// A cap, which promises nothing; beside --rate, a ceiling
+    #[arg(
+        long,
+        value_name = "RATE",
+        allow_hyphen_values = true,
+        conflicts_with = "rsvp"
+    )]
+    limit: Option<Rate>,
     /// Guaranteed has a delay bound and holds traffic to the rate; controlled-load lets excess
-    /// through as best effort
-    #[arg(long, default_value = "guaranteed", value_parser = service())]
-    service: Service,
+    /// through as best effort; background takes what nobody else wants [default: guaranteed; with
+    /// --rate and --limit, controlled-load]
+    #[arg(long, value_parser = treatment())]
+    service: Option<Treatment>,
+    /// From 0 to 255: when there is no room for both, the higher wins [default: 0]
+    #[arg(long, value_name = "N", allow_hyphen_values = true)]
+    priority: Option<u8>,
+    /// What the rate may shrink to, for a higher priority or a shrunken link
+    #[arg(long, value_name = "RATE", allow_hyphen_values = true)]
+    min_rate: Option<Rate>,
     #[command(flatten)]
     bucket: BucketArgs,
     /// Guaranteed service: serve at this rate, above --rate, for a lower delay bound
@@ -164,9 +183,17 @@ impl SpecArgs {
                 "with --rsvp the receiver names the delay: give --delay to `qos accept`",
             ));
         }
+        if place.rsvp && self.service.is_some_and(|one| !one.is_reserved()) {
+            return Err(usage(
+                "--rsvp signals guaranteed or controlled-load service only",
+            ));
+        }
         let options = Options {
-            service: Some(self.service),
-            bucket: self.bucket.spec(self.rate),
+            service: self.service,
+            bucket: self.rate.map(|rate| self.bucket.spec(rate)),
+            limit: self.limit,
+            priority: self.priority.unwrap_or_default(),
+            min_rate: self.min_rate,
             reserved_rate: self.reserved_rate,
             slack: Duration::ZERO,
             delay: self.delay.map_or(Delay::Any, Delay::AtMost),
@@ -197,15 +224,8 @@ pub struct PlaceArgs {
 
 impl PlaceArgs {
     pub fn request(&self, demand: Demand, default_name: &str) -> libqos::Request {
-        let mut request = libqos::Request::new(demand.flowspec)
+        libqos::Request::from_demand(demand)
             .name(self.name.as_deref().unwrap_or(default_name))
-            .interface(self.interface.clone().unwrap_or_default());
-        if let Delay::AtMost(delay) = demand.delay {
-            request = request.delay(delay);
-        }
-        if demand.burst_is_default {
-            request = request.any_burst();
-        }
-        request
+            .interface(self.interface.clone().unwrap_or_default())
     }
 }

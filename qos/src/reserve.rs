@@ -19,6 +19,9 @@ pub struct Args {
     who: WhoArgs,
     #[command(flatten)]
     flow: FlowArgs,
+    /// Cover what arrives: the flow's packets, or those for the one who is named
+    #[arg(long, conflicts_with = "rsvp")]
+    incoming: bool,
     #[command(flatten)]
     spec: SpecArgs,
     #[command(flatten)]
@@ -41,7 +44,10 @@ pub fn main(args: &Args) -> Result<()> {
         if let Some(flow) = flow.filter(|_| args.place.rsvp) {
             return rsvp::hold(rsvp_flow(flow)?, demand, &args.place).await;
         }
-        let request = args.place.request(demand, "");
+        let mut request = args.place.request(demand, "");
+        if args.incoming {
+            request = request.incoming();
+        }
         let request = flow.into_iter().fold(request, libqos::Request::pattern);
         let reservation = who
             .into_iter()
@@ -68,12 +74,26 @@ pub fn main(args: &Args) -> Result<()> {
 }
 
 pub fn describe_grant(grant: &Grant) -> String {
+    let way = if grant.is_incoming { "into" } else { "on" };
+    let ceiling = grant.limit.map(|limit| format!(" up to {limit}"));
+    let ceiling = ceiling.unwrap_or_default();
+    if !grant.is_reserved {
+        let service = if grant.is_background {
+            "background"
+        } else {
+            "best effort"
+        };
+        return format!(
+            "reserved nothing: {service}{ceiling} {way} {} (handle {})",
+            grant.interface, grant.handle
+        );
+    }
     let bound = grant
         .delay_bound
         .map(|bound| format!(", delay bound {}", duration::show(bound)));
     let tspec = grant.flowspec.tspec();
     format!(
-        "reserved {} on {} (handle {}{}, burst {}, packets of {} to {} B)",
+        "reserved {}{ceiling} {way} {} (handle {}{}, burst {}, packets of {} to {} B)",
         grant.flowspec,
         grant.interface,
         grant.handle,

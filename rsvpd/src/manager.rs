@@ -193,7 +193,7 @@ impl Manager {
                     flowspec,
                     name: "rsvp".into(),
                     on_behalf_of_uid: user,
-                    senders: None,
+                    ..Default::default()
                 };
                 self.call(|mut client| async move { client.add(request).await })?
             }

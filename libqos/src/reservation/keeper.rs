@@ -57,6 +57,7 @@ async fn add(request: &Request) -> Result<(ManagerClient, Streaming<v1::Event>, 
         name: request.name.clone(),
         senders: request.senders(),
         on_behalf_of_uid: None,
+        incoming: request.incoming,
     }));
     let added = added.await?;
     if request.senders().is_some() && added.senders.is_none() {

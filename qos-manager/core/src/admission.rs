@@ -125,7 +125,7 @@ impl Ledger {
         quota: Option<Quota>,
     ) -> Result<Grant, Refusal> {
         if let Some(quota) = quota {
-            quota.check_rate(demand.flowspec.rate())?;
+            quota.check_rate(demand.reserved_rate())?;
         }
         for selector in selectors {
             self.claims.check(slot, user, selector)?;
@@ -173,7 +173,9 @@ impl Ledger {
         let protocols = || selectors.iter().map(|one| one.flow.protocol.single());
         Load {
             flowspec,
-            link_rate: capacity.link_rate(flowspec.rate(), flowspec.tspec().min_packet),
+            treatment: demand.treatment,
+            limit: demand.limit,
+            link_rate: capacity.link_rate(demand.reserved_rate(), flowspec.tspec().min_packet),
             delay: demand.delay,
             may_be_tcp: selectors.is_empty()
                 || protocols().any(|one| one.is_none_or(|p| p == Protocol::TCP)),
@@ -183,7 +185,9 @@ impl Ledger {
     }
 
     fn test(&self, demand: &Demand, load: &Load, quota: Option<Quota>) -> Result<Grant, Refusal> {
-        self.model.queue_of(load.flowspec.service())?;
+        if let Some(service) = load.treatment.service() {
+            self.model.queue_of(service)?;
+        }
         if let Some(quota) = quota {
             quota.check_cost(self.cost(load, load.link_rate))?;
         }
@@ -204,6 +208,9 @@ impl Ledger {
 
     /// The rate that takes as much of the link, with the default Tspec, as `load` does at `taken`.
     fn cost(&self, load: &Load, taken: Rate) -> Rate {
+        if !load.treatment.is_reserved() {
+            return Rate::ZERO;
+        }
         let capacity = self.model.capacity();
         let equal = capacity.datagram_rate(taken, Tspec::DEFAULT_MIN_PACKET);
         equal.max(load.flowspec.rate())

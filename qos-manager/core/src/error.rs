@@ -109,6 +109,11 @@ pub enum Refusal {
          `--interface {0} --bandwidth RATE`, or add it to the config"
     )]
     Unmanaged(String),
+    #[error(
+        "what arrives by {0} is not managed: start qos-manager with `--interface {0} --bandwidth \
+         RATE --download RATE`, or give it `download` in the config"
+    )]
+    UnmanagedDownload(String),
     /// The driver's reason.
     #[error("{0}")]
     OutOfService(String),

@@ -17,7 +17,7 @@ use intserv::{Demand, FlowPattern, Handle};
 
 use crate::{Error, Ledger, Owner, Quota, Refusal, Request, Reservation, State, slots::Slots};
 
-/// A managed interface.
+/// One direction of a managed interface.
 enum Link {
     InService(Ledger),
     /// With the driver's reason.
@@ -37,6 +37,7 @@ pub struct Update {
 ///
 /// After each call that changes it, drain [`Manager::poll_action`].
 pub struct Manager {
+    /// By [`intserv::Direction::link_name`].
     links: BTreeMap<String, Link>,
     /// The names of all interfaces, managed or not.
     interfaces: Vec<String>,
@@ -183,7 +184,9 @@ impl Manager {
             handle: Handle(self.last_handle + 1),
             slot: self.slots.find(owner.user()).ok_or(full)?,
             owner,
-            interface: request.interface.clone().unwrap_or_default(),
+            interface: (request.interface.as_deref())
+                .map(|name| request.direction.link_name(name))
+                .unwrap_or_default(),
             request,
             route: None,
             is_stale: false,

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, net::IpAddr};
 
-use intserv::{Demand, FlowPattern, Handle};
+use intserv::{Demand, Direction, FlowPattern, Handle};
 
 use crate::{Error, Grant, Selector, Senders, Slot};
 
@@ -15,9 +15,11 @@ const LARGEST_DATAGRAM: u32 = 65_535;
 pub struct Request {
     /// `None` follows the route.
     pub interface: Option<String>,
+    /// Whether it covers what leaves or what arrives.
+    pub direction: Direction,
     /// The packets that it covers, besides those that carry its tag.
     pub flows: Vec<FlowPattern>,
-    /// Whose packets those are.
+    /// Whose packets those are: who sends them, or if they arrive, who receives them.
     pub senders: Senders,
     /// What it asks of the link.
     pub demand: Demand,
@@ -31,7 +33,7 @@ impl Request {
     /// The address whose route it follows, if it follows one.
     pub fn destination(&self) -> Option<IpAddr> {
         let first = self.flows.first().filter(|_| self.interface.is_none());
-        route_key(first?)
+        route_key(&self.direction.outward(first?))
     }
 
     /// Fails if it is not valid, and removes repeated flows.
@@ -116,7 +118,7 @@ pub struct Reservation {
     pub(crate) route: Option<String>,
     /// The request has changed under it, and awaits admission.
     pub(crate) is_stale: bool,
-    /// Where it is, or last was.
+    /// The [link](Direction::link_name) where it is, or last was.
     pub interface: String,
     /// What it has, or last had.
     pub grant: Option<Grant>,

@@ -96,6 +96,7 @@ fn flow(host: u8, port: u16) -> FlowPattern {
 
 fn request(flows: Vec<FlowPattern>, flowspec: Flowspec) -> Request {
     Request {
+        direction: intserv::Direction::Out,
         interface: None,
         flows,
         demand: flowspec.into(),

@@ -1,17 +1,21 @@
 //! The settings of one interface.
 
-use std::time::Duration;
+use std::{net::IpAddr, time::Duration};
 
-use intserv::{Bytes, Rate};
+use intserv::{Bytes, Direction, Rate};
 use qos_core::{Model, Share, Shares};
 use serde::{Deserialize, Serialize};
 
 use qos_sched::Policy;
 
-use super::is_default;
+use super::{Exemption, LinkRate, Overhead, RateRange, is_default};
 use crate::engine::{EngineKind, LinkError, LinkModel};
 
 const MIN_BANDWIDTH: Rate = Rate::from_kbit(64);
+/// What `link` counts as, in checks made without the interface.
+const ASSUMED_SPEED: Rate = Rate::from_mbit(1000);
+const MAX_PROBES: usize = 16;
+const MAX_EXEMPTIONS: usize = 256;
 const ETHERNET_MTU: u32 = 1500;
 const ETHERNET_HEADER: u32 = 14;
 
@@ -54,10 +58,17 @@ pub struct QueueConfig {
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct InterfaceConfig {
     pub name: String,
-    pub bandwidth: Rate,
-    pub engine: Option<EngineKind>,
+    pub bandwidth: LinkRate,
+    /// `None` leaves what arrives alone.
+    pub download: Option<LinkRate>,
+    /// The addresses whose delay shows a bandwidth that moves.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub overhead: u8,
+    pub probe: Vec<IpAddr>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub exempt: Vec<Exemption>,
+    pub engine: Option<EngineKind>,
+    /// By default none, or Ethernet's at the driver's speed.
+    pub overhead: Option<Overhead>,
     #[serde(default = "default_memory", skip_serializing_if = "is_default_memory")]
     pub memory: Bytes,
     /// The D term.
@@ -84,13 +95,16 @@ fn default_memory() -> Bytes {
 }
 
 impl InterfaceConfig {
-    pub fn new(name: &str, bandwidth: Rate) -> Self {
+    pub fn new(name: &str, bandwidth: impl Into<LinkRate>) -> Self {
         Self {
             name: name.into(),
-            bandwidth,
+            bandwidth: bandwidth.into(),
+            download: None,
+            probe: Vec::new(),
+            exempt: Vec::new(),
             engine: None,
             discipline: None,
-            overhead: 0,
+            overhead: None,
             memory: default_memory(),
             delay: None,
             replace_qdisc: false,
@@ -113,10 +127,10 @@ impl InterfaceConfig {
         [self.guaranteed, self.controlled_load, self.best_effort]
     }
 
-    fn shares(&self) -> Shares {
+    fn shares(&self, bandwidth: Rate) -> Shares {
         let share = |queue: QueueConfig, least| Share {
-            min: queue.min_share.unwrap_or(least).of(self.bandwidth),
-            max: queue.max_share.unwrap_or(Percent(100.0)).of(self.bandwidth),
+            min: queue.min_share.unwrap_or(least).of(bandwidth),
+            max: queue.max_share.unwrap_or(Percent(100.0)).of(bandwidth),
         };
         Shares {
             guaranteed: share(self.guaranteed, Percent(0.0)),
@@ -125,15 +139,55 @@ impl InterfaceConfig {
         }
     }
 
-    /// These settings on a link with this MTU, whose header has `header` bytes.
-    pub fn link_model(&self, mtu: u32, header: u32) -> LinkModel {
+    /// The bandwidth of one direction, if that is managed.
+    pub fn rate(&self, direction: Direction) -> Option<LinkRate> {
+        match direction {
+            Direction::Out => Some(self.bandwidth),
+            Direction::In => self.download,
+        }
+    }
+
+    /// Whether either bandwidth is a range.
+    pub fn moves(&self) -> bool {
+        self.bandwidth.moves() || self.download.is_some_and(LinkRate::moves)
+    }
+
+    /// The directions that are managed.
+    pub fn directions(&self) -> impl Iterator<Item = Direction> {
+        let both = [Direction::Out, Direction::In].into_iter();
+        both.filter(|&direction| self.rate(direction).is_some())
+    }
+
+    /// The bandwidth of a managed direction, for checks made without the interface.
+    pub fn assumed_range(&self, direction: Direction) -> RateRange {
+        let given = self.rate(direction).and_then(LinkRate::range);
+        given.unwrap_or(ASSUMED_SPEED.into())
+    }
+
+    /// These settings for one direction of an interface with this bandwidth and MTU, whose header
+    /// has `header` bytes.
+    pub fn link_model(
+        &self,
+        direction: Direction,
+        range: RateRange,
+        mtu: u32,
+        header: u32,
+    ) -> LinkModel {
+        let default_overhead = match self.rate(direction) {
+            // The driver's figure is the wire's, which preambles and gaps take their part of.
+            Some(LinkRate::Link) => Overhead::Ethernet,
+            _ => Overhead::Bytes(0),
+        };
         LinkModel {
-            name: self.name.clone(),
-            bandwidth: self.bandwidth,
+            name: direction.link_name(&self.name),
+            bandwidth: range.floor,
+            ceiling: range.ceiling,
+            // What arrives from an exempt address never reaches the engine.
+            has_exempt: direction == Direction::Out && !self.exempt.is_empty(),
             mtu,
             header,
-            framing: header + u32::from(self.overhead),
-            shares: self.shares(),
+            framing: self.overhead.unwrap_or(default_overhead).framing(header),
+            shares: self.shares(range.floor),
             dscp: self.queues().map(|queue| queue.dscp),
             memory: self.memory,
             delay: self.delay,
@@ -142,8 +196,9 @@ impl InterfaceConfig {
     }
 
     /// The engine's model on plain Ethernet, for checks made without the interface.
-    pub fn assumed_model(&self) -> Result<Box<dyn Model>, LinkError> {
-        let link = self.link_model(ETHERNET_MTU, ETHERNET_HEADER);
+    pub fn assumed_model(&self, direction: Direction) -> Result<Box<dyn Model>, LinkError> {
+        let range = self.assumed_range(direction);
+        let link = self.link_model(direction, range, ETHERNET_MTU, ETHERNET_HEADER);
         self.engine().model(&link)
     }
 
@@ -152,13 +207,43 @@ impl InterfaceConfig {
         if !(1..libc::IFNAMSIZ).contains(&self.name.len()) || self.name.contains(odd) {
             return Err("that cannot be the name of an interface: `ip link` lists them".into());
         }
-        if self.bandwidth < MIN_BANDWIDTH {
+        self.check_probes()?;
+        if self.exempt.len() > MAX_EXEMPTIONS {
+            return Err(format!("{MAX_EXEMPTIONS} exempt prefixes are the limit"));
+        }
+        self.directions().try_for_each(|one| self.check_link(one))
+    }
+
+    fn check_probes(&self) -> Result<(), String> {
+        let moves = self.moves();
+        match self.probe.len() {
+            0 if moves => Err(
+                "a bandwidth that moves is found by probes: give `probe` (--probe) \
+                               an address beyond the bottleneck that answers ping"
+                    .into(),
+            ),
+            1.. if !moves => Err(
+                "probes serve a bandwidth that moves: give a range, such as \
+                                  5mbit..20mbit, or leave out `probe` (--probe)"
+                    .into(),
+            ),
+            count if count > MAX_PROBES => Err(format!("{MAX_PROBES} probes are the limit")),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_link(&self, direction: Direction) -> Result<(), String> {
+        let bandwidth = self.assumed_range(direction).floor;
+        if bandwidth < MIN_BANDWIDTH {
+            let what = match direction {
+                Direction::Out => "bandwidth",
+                Direction::In => "download bandwidth",
+            };
             return Err(format!(
-                "the bandwidth is {}; the least is {MIN_BANDWIDTH}",
-                self.bandwidth
+                "the {what} is {bandwidth}; the least is {MIN_BANDWIDTH}"
             ));
         }
-        let shares = self.shares();
+        let shares = self.shares(bandwidth);
         let all = [
             shares.guaranteed,
             shares.controlled_load,
@@ -167,7 +252,7 @@ impl InterfaceConfig {
         if all.iter().any(|share| share.min > share.max) {
             return Err("a queue's min-share is above its max-share".into());
         }
-        if shares.best_effort.min < self.bandwidth.scale(1, 1000) {
+        if shares.best_effort.min < bandwidth.scale(1, 1000) {
             return Err("best effort needs a min-share of 0.1 or more".into());
         }
         for dscp in self.queues().iter().filter_map(|queue| queue.dscp) {
@@ -183,7 +268,7 @@ impl InterfaceConfig {
                 policy.name()
             ));
         }
-        self.assumed_model()
+        self.assumed_model(direction)
             .map(drop)
             .map_err(|error| error.to_string())
     }

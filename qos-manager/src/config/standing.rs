@@ -6,13 +6,13 @@ use std::{
 };
 
 use intserv::{
-    Bytes, Delay, Demand, EndpointPattern, FlowPattern, Options, ProtocolPattern, Rate, Service,
-    Spec, SpecError, Who,
+    Bytes, Delay, Demand, Direction, EndpointPattern, FlowPattern, Options, ProtocolPattern, Rate,
+    Spec, SpecError, Treatment, Who,
 };
 use qos_core::{Ledger, Request, Senders, Session, Slot};
 use serde::{Deserialize, Serialize};
 
-use super::InterfaceConfig;
+use super::{InterfaceConfig, LinkRate, is_default};
 
 /// A `[[reservation]]` table. Its keys are the flags of `qos reserve`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -29,8 +29,14 @@ pub struct Standing {
     to: EndpointPattern,
     #[serde(default)]
     from: EndpointPattern,
-    service: Option<Service>,
-    rate: Rate,
+    #[serde(default, skip_serializing_if = "is_default")]
+    incoming: bool,
+    service: Option<Treatment>,
+    rate: Option<Rate>,
+    min_rate: Option<Rate>,
+    limit: Option<Rate>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    priority: u8,
     burst: Option<Bytes>,
     peak: Option<Rate>,
     min_packet: Option<u32>,
@@ -76,15 +82,24 @@ impl Standing {
     }
 
     pub fn request(&self) -> Result<Request, SpecError> {
+        let has_sizes = self.burst.is_some()
+            || self.peak.is_some()
+            || self.min_packet.or(self.max_packet).is_some();
+        if has_sizes && self.rate.is_none() {
+            return Err(SpecError::NoRate);
+        }
         let options = Options {
             service: self.service,
-            bucket: Spec {
-                rate: self.rate,
+            bucket: self.rate.map(|rate| Spec {
+                rate,
                 burst: self.burst,
                 peak: self.peak,
                 min_packet: self.min_packet,
                 max_packet: self.max_packet,
-            },
+            }),
+            limit: self.limit,
+            priority: self.priority,
+            min_rate: self.min_rate,
             reserved_rate: self.reserved_rate,
             slack: Duration::ZERO,
             delay: self.delay.map_or(Delay::Any, Delay::AtMost),
@@ -93,6 +108,7 @@ impl Standing {
         demand.validate()?;
         Ok(Request {
             interface: self.interface.clone(),
+            direction: Direction::from_incoming(self.incoming),
             flows: self.proto.map(|_| self.flow()).into_iter().collect(),
             senders: Senders {
                 who: self.named().next(),
@@ -105,16 +121,27 @@ impl Standing {
     }
 
     /// The interface that it will be on, if that is known without the routes.
-    fn place<'a>(&self, all: &'a [InterfaceConfig]) -> Result<Option<&'a InterfaceConfig>, String> {
-        match (&self.interface, all) {
-            (Some(name), _) => match all.iter().find(|interface| interface.name == *name) {
-                None => Err(format!("there is no [[interface]] called {name:?}")),
-                found => Ok(found),
+    fn place<'a>(
+        request: &Request,
+        all: &'a [InterfaceConfig],
+    ) -> Result<Option<&'a InterfaceConfig>, String> {
+        let (with, far_end) = match request.direction {
+            Direction::Out => ("", "to"),
+            Direction::In => (" with `download`", "from"),
+        };
+        let is_managed = |one: &&InterfaceConfig| one.rate(request.direction).is_some();
+        let managed: Vec<_> = all.iter().filter(is_managed).collect();
+        match (&request.interface, &managed[..]) {
+            (Some(name), _) => match managed.iter().find(|interface| interface.name == *name) {
+                None => Err(format!("there is no [[interface]]{with} called {name:?}")),
+                found => Ok(found.copied()),
             },
-            (None, []) => Err("there is no [[interface]] for it".into()),
+            (None, []) => Err(format!("there is no [[interface]]{with} for it")),
             (None, [only]) => Ok(Some(only)),
-            (None, _) if qos_core::route_key(&self.flow()).is_some() => Ok(None),
-            (None, _) => Err("give it an interface, or an address in `to`".into()),
+            (None, _) if request.destination().is_some() => Ok(None),
+            (None, _) => Err(format!(
+                "give it an interface, or an address in `{far_end}`"
+            )),
         }
     }
 }
@@ -124,8 +151,14 @@ pub fn check_all(all: &[Standing], interfaces: &[InterfaceConfig]) -> Result<(),
     let (mut names, mut flows) = (BTreeSet::new(), BTreeSet::new());
     let mut ledgers = BTreeMap::new();
     for interface in interfaces {
-        let model = interface.assumed_model().map_err(|e| e.to_string())?;
-        ledgers.insert(&interface.name, Ledger::new(model));
+        // What fits at the driver's speed is known only when the manager runs.
+        let is_known = |&one: &Direction| interface.rate(one) != Some(LinkRate::Link);
+        for direction in interface.directions().filter(is_known) {
+            let model = interface
+                .assumed_model(direction)
+                .map_err(|e| e.to_string())?;
+            ledgers.insert(direction.link_name(&interface.name), Ledger::new(model));
+        }
     }
     if all.len() > Slot::ALL.len() {
         return Err(format!("{} reservations are the limit", Slot::ALL.len()));
@@ -138,12 +171,14 @@ pub fn check_all(all: &[Standing], interfaces: &[InterfaceConfig]) -> Result<(),
             }
             standing.check_traffic()?;
             let request = standing.request().map_err(|e| e.to_string())?;
-            let interface = standing.place(interfaces)?.map(|interface| &interface.name);
+            let interface = Standing::place(&request, interfaces)?;
+            let link = interface.map(|one| request.direction.link_name(&one.name));
             let who = request.senders.who.as_ref();
-            if !flows.insert((interface, who.map(Who::to_string), standing.flow())) {
+            let sender = who.map(Who::to_string);
+            if !flows.insert((link.clone(), request.direction, sender, standing.flow())) {
                 return Err("another reservation has the same flow".into());
             }
-            if let Some(ledger) = interface.and_then(|name| ledgers.get_mut(name)) {
+            if let Some(ledger) = link.and_then(|name| ledgers.get_mut(&name)) {
                 // Who a name stands for is known only when the manager runs.
                 let selectors = match who {
                     None => vec![standing.flow().into()],

@@ -201,7 +201,8 @@ impl Driver {
         });
         let mut faults = HashMap::new();
         for (name, interface) in &mut self.interfaces {
-            let bandwidth = interface.config().bandwidth;
+            let bandwidth =
+                (interface.link_model()).map_or(intserv::Rate::ZERO, |link| link.bandwidth);
             let Some(engine) = interface.engine() else {
                 continue;
             };

@@ -1,6 +1,7 @@
-//! One managed interface: its engine, and whether it is in service.
+//! One direction of a managed interface: its engine, and whether it is in service.
 
 use anyhow::{Context, Result};
+use intserv::Direction;
 use qos_core::{Error, LinkChange};
 use qos_netlink::Link;
 
@@ -12,6 +13,7 @@ use crate::{
 
 pub struct Interface {
     config: InterfaceConfig,
+    direction: Direction,
     running: Option<Running>,
     /// Why it takes no reservations now.
     trouble: Option<String>,
@@ -28,9 +30,10 @@ struct Running {
 }
 
 impl Interface {
-    pub fn new(config: InterfaceConfig) -> Self {
+    pub fn new(config: InterfaceConfig, direction: Direction) -> Self {
         Self {
             config,
+            direction,
             running: None,
             trouble: None,
             change: None,
@@ -112,7 +115,8 @@ impl Interface {
     /// Starts or retunes the engine, and returns what that means for the core if the link is up.
     fn run_on(&mut self, link: &Link, links: &[Link]) -> Result<Option<LinkChange>> {
         let kind = self.config.engine();
-        let model = self.config.link_model(link.mtu, link.header_len());
+        let range = self.config.assumed_range(self.direction);
+        let model = (self.config).link_model(self.direction, range, link.mtu, link.header_len());
         let was_in_service = self.trouble.is_none();
         self.running
             .take_if(|running| running.index != link.index || running.kind != kind);

@@ -27,7 +27,7 @@ impl Driver {
             self.interfaces
                 .entry(wanted.name.clone())
                 .and_modify(|interface| interface.reconfigure(wanted.clone()))
-                .or_insert_with(|| Interface::new(wanted.clone()));
+                .or_insert_with(|| Interface::new(wanted.clone(), intserv::Direction::Out));
         }
         let links = self.read_links();
         self.read_routes();

@@ -50,11 +50,16 @@ impl Driver {
 fn describe(interface: &mut Interface, booked: Option<&Ledger>) -> v1::Interface {
     let config = interface.config();
     let discipline = config.discipline.as_ref().map(|policy| policy.name());
+    let given = config.bandwidth.range();
+    let floor = interface.link_model().map(|link| link.bandwidth);
+    let floor = floor.or(given.map(|range| range.floor)).unwrap_or_default();
     let mut status = v1::Interface {
         name: config.name.clone(),
         engine: config.engine().to_string(),
         discipline: discipline.unwrap_or("three-queue").into(),
-        bandwidth_bps: config.bandwidth.bps(),
+        bandwidth_bps: floor.bps(),
+        rate_bps: floor.bps(),
+        ceiling_bps: given.map_or(floor, |range| range.ceiling).bps(),
         memory_bytes: config.memory.get(),
         suspended: interface.trouble().unwrap_or_default().into(),
         ..Default::default()

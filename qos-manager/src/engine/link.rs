@@ -35,7 +35,12 @@ pub enum LinkError {
 #[derive(Debug, Clone, PartialEq)]
 pub struct LinkModel {
     pub name: String,
+    /// What is admitted against: of a bandwidth that moves, its floor.
     pub bandwidth: Rate,
+    /// The highest rate that it may be set to. For a fixed link, its bandwidth.
+    pub ceiling: Rate,
+    /// Whether some packets are to pass the scheduler by.
+    pub has_exempt: bool,
     pub mtu: u32,
     /// The link's header, as qdiscs see it.
     pub header: u32,

@@ -23,7 +23,7 @@ impl Link {
         let text = format!("name = 'eth0'\nbandwidth = '20mbit'\nengine = '{engine}'\n{settings}");
         let config: InterfaceConfig = toml::from_str(&text).unwrap();
         Self {
-            ledger: Ledger::new(config.assumed_model().unwrap()),
+            ledger: Ledger::new(config.assumed_model(intserv::Direction::Out).unwrap()),
             count: 0,
         }
     }
@@ -82,9 +82,9 @@ fn call(delay: Delay) -> Demand {
 
 fn by_rate(kbit: u64, delay: Delay) -> Demand {
     Demand {
-        flowspec: Flowspec::guaranteed(Rate::from_kbit(kbit)),
         delay,
         burst_is_default: true,
+        ..Flowspec::guaranteed(Rate::from_kbit(kbit)).into()
     }
 }
 

@@ -43,6 +43,7 @@ pub fn save(reservation: &Reservation) {
             name: described.name,
             on_behalf_of_uid: request.on_behalf_of,
             senders: described.senders,
+            incoming: described.incoming,
         },
         uid: reservation.owner.uid,
         pid: reservation.owner.pid,

@@ -2,7 +2,7 @@
 
 use std::{any::Any, iter, sync::Arc, time::Duration};
 
-use intserv::{Bytes, Delay, ErrorTerms, Flowspec, Rate, Service, delay_bound};
+use intserv::{Bytes, Delay, ErrorTerms, Flowspec, Rate, Service, Treatment, delay_bound};
 
 use crate::{Grant, Refusal};
 
@@ -74,7 +74,11 @@ impl Capacity {
 pub struct Load {
     /// The service and the traffic.
     pub flowspec: Flowspec,
-    /// Its bandwidth, with the framing of the smallest packets.
+    /// If this promises nothing, `flowspec` only gives the sizes of packets.
+    pub treatment: Treatment,
+    /// The most that it may send, counting datagrams.
+    pub limit: Option<Rate>,
+    /// Its bandwidth, with the framing of the smallest packets. Zero if nothing is reserved.
     pub link_rate: Rate,
     /// The condition on its bound.
     pub delay: Delay,

@@ -127,7 +127,7 @@ impl Manager {
         let mut growing = Vec::new();
         let mut new = Vec::new();
         for request in wanted {
-            let rate = |request: &Request| request.demand.flowspec.rate();
+            let rate = |request: &Request| request.demand.reserved_rate();
             match old.remove(&request.name) {
                 None => new.push(request),
                 Some(old) if old.request == request => {}

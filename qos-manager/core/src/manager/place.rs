@@ -1,6 +1,8 @@
 //! Putting a reservation on a link, in two steps: admission, and then, once the driver has
 //! installed it, the booking.
 
+use intserv::Direction;
+
 use super::{Action, EventKind, Link, Manager, Origin, Placement, Reason};
 use crate::{Error, Ledger, Quota, Refusal, Reservation, State};
 
@@ -79,28 +81,30 @@ impl Manager {
         })
     }
 
-    /// The name of the interface that `reservation` belongs on. It may not be managed.
+    /// The name of the link that `reservation` belongs on. It may not be managed.
     pub(super) fn locate(&self, reservation: &Reservation) -> Result<String, Error> {
-        if let Some(name) = &reservation.request.interface {
-            return Ok(name.clone());
-        }
-        if let Some(route) = reservation
-            .request
-            .destination()
-            .and(reservation.route.as_ref())
-        {
-            return Ok(route.clone());
+        let request = &reservation.request;
+        let direction = request.direction;
+        let routed = request.destination().and(reservation.route.as_ref());
+        if let Some(interface) = request.interface.as_ref().or(routed) {
+            return Ok(direction.link_name(interface));
         }
         // A prefix may have routes to its parts, and none to the whole.
-        let first = reservation.request.flows.first();
+        let first = request.flows.first().map(|flow| direction.outward(flow));
         if let Some(destination) = first.and_then(|flow| flow.to.address()) {
             return Err(Error::NoRoute(destination));
         }
-        let mut names: Vec<String> = self.links.keys().cloned().collect();
-        if names.len() > 1 {
-            return Err(Error::AmbiguousInterface(names));
+        let links = self.links.keys();
+        let mut interfaces: Vec<String> = links
+            .filter(|link| Direction::of_link(link) == direction)
+            .map(|link| Direction::interface_of(link).into())
+            .collect();
+        if interfaces.len() > 1 {
+            return Err(Error::AmbiguousInterface(interfaces));
         }
-        names.pop().ok_or(Refusal::NoInterface.into())
+        // With no downloads managed, the refusal names an interface that could have them.
+        let interface = interfaces.pop().or(self.links.keys().next().cloned());
+        Ok(direction.link_name(&interface.ok_or(Refusal::NoInterface)?))
     }
 
     /// Takes a reservation out of force, and tells its owner unless it was out already.
@@ -129,13 +133,17 @@ impl Manager {
     }
 
     fn ledger_mut(&mut self, name: &str) -> Result<&mut Ledger, Error> {
+        let interface = Direction::interface_of(name);
         match self.links.get_mut(name) {
             Some(Link::InService(ledger)) => Ok(ledger),
             Some(Link::OutOfService(why)) => Err(Refusal::OutOfService(why.clone()).into()),
-            None if self.interfaces.iter().any(|known| known == name) => {
-                Err(Refusal::Unmanaged(name.into()).into())
+            None if self.interfaces.iter().all(|known| known != interface) => {
+                Err(Error::unknown_interface(interface, &self.interfaces))
             }
-            None => Err(Error::unknown_interface(name, &self.interfaces)),
+            None => Err(Error::from(match Direction::of_link(name) {
+                Direction::Out => Refusal::Unmanaged(interface.into()),
+                Direction::In => Refusal::UnmanagedDownload(interface.into()),
+            })),
         }
     }
 

@@ -27,6 +27,7 @@ pub fn parse(
         ..
     } = declared;
     let limit = *limit;
+    let bandwidth = interface.assumed_range(intserv::Direction::Out).floor;
     let name = words.word("the class's name")?;
     let parent = Some(words.word("the parent, or NULL,")?).filter(|parent| parent != "NULL");
     match (kind, &mut interface.discipline) {
@@ -37,9 +38,7 @@ pub fn parse(
                 qlimit: limit,
                 ..Default::default()
             };
-            policy
-                .class
-                .push(cbq(class, interface.bandwidth, words, notes)?);
+            policy.class.push(cbq(class, bandwidth, words, notes)?);
         }
         ("priq" | "jobs", _) if parent.is_some() => {
             return Err(words.fault(format!("a {kind} class has no parent: write NULL")));

@@ -27,7 +27,12 @@ struct Outcome {
 /// Admits those of `senders` that fit, and has them attack for three rounds, beside floods of best
 /// effort and of both control classes. The wire is no faster than the link.
 fn attack(mbit: u64, senders: &[Sender]) -> Vec<Outcome> {
-    let link = InterfaceConfig::new("eth0", Rate::from_mbit(mbit)).link_model(1500, 14);
+    let link = InterfaceConfig::new("eth0", Rate::from_mbit(mbit)).link_model(
+        intserv::Direction::Out,
+        Rate::from_mbit(mbit).into(),
+        1500,
+        14,
+    );
     let mut ledger = Ledger::new(Box::new(UserModel::new(&link).unwrap()));
     let discipline = discipline(&link).unwrap();
     let pools = Pools::new(&*discipline, 0, 0);
