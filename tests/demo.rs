@@ -7,16 +7,8 @@ use crate::harness::*;
 #[test]
 fn the_demo_needs_no_root_and_no_tools() {
     let host = Lab::new().unwrap().host("a").unwrap();
-    let demo = host
-        .qos_as(NOBODY, "demo")
-        .with_env("PATH", "/nowhere")
-        .start();
-    demo.wait_within(Duration::from_secs(60)).unwrap();
-    let output = Finished::of(&demo)
-        .exits(0)
-        .says("refused")
-        .says("is free")
-        .stdout;
+    let mut demo = Terminal::start(host.qos_as(NOBODY, "demo").with_env("PATH", "/nowhere"));
+    let output = demo.exits(0).fits().says("refused").says("is free").text();
     let row = |name| {
         output
             .lines()

@@ -29,6 +29,8 @@ mod rsvp;
 mod run;
 mod shim;
 mod tcp_queue;
+mod terminal;
+mod top;
 mod user_engine;
 mod users;
 mod who;

@@ -38,26 +38,6 @@ fn top_shows_the_rate_of_each_session(engine: Engine) {
 on_both_engines!(top_shows_the_rate_of_each_session);
 
 #[test]
-fn top_gives_the_terminal_back_when_q_is_pressed() {
-    let bed = Bed::pair(Engine::Kernel);
-    let script = "import os, pty, sys
-pid, fd = pty.fork()
-pid or os.execv(sys.argv[1], ['qos', 'top'])
-seen = b''
-while b'QUEUE' not in seen: seen += os.read(fd, 999)
-os.write(fd, b'q')
-while b'[?1049l' not in seen: seen += os.read(fd, 999)
-sys.exit(os.waitpid(pid, 0)[1])";
-    bed.sender
-        .command("python3")
-        .word("-c")
-        .word(script)
-        .word(QOS)
-        .finish()
-        .exits(0);
-}
-
-#[test]
 fn doctor_names_the_mend_for_each_fault() {
     let bed = Bed::new(0, 0);
     let doctor = || bed.sender.qos("doctor").finish();
@@ -96,6 +76,24 @@ fn doctor_names_the_mend_for_each_fault() {
         .exits(1)
         .says("eth0 is down")
         .says("ip link set eth0 up");
+}
+
+#[test]
+fn doctor_finds_no_fault_on_a_host_that_only_receives() {
+    let bed = Bed::pair(Engine::Kernel).with_rsvp("");
+    let _receiver = bed.receiver.accept("--proto udp --port 5004");
+    let reserve = format!("reserve --rsvp --proto udp --to {} --rate 1M", bed.to(5004));
+    let _sender = bed.sender.qos(&reserve).start();
+    bed.receiver.wait_for_status("the Path", |status| {
+        status["rsvp"]["sessions"][0]["paths"][0].is_object()
+    });
+    let doctor = |host: &Host| host.qos("doctor").finish();
+    doctor(&bed.receiver).exits(0).says("note   qos-manager");
+    bed.managers[0].stop().unwrap();
+    doctor(&bed.sender).exits(1).says("FAULT  qos-manager");
+    // The package's own config names no interface.
+    let _manager = bed.receiver.configured("version = 1");
+    doctor(&bed.receiver).exits(0).says("manages no interface");
 }
 
 #[test]

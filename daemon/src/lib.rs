@@ -7,6 +7,7 @@ mod changes;
 pub mod config;
 mod events;
 mod grpc;
+pub mod help;
 mod instance;
 pub mod kernel;
 mod linger;
@@ -16,6 +17,7 @@ pub mod metrics;
 mod port_owners;
 mod process;
 mod ready;
+pub mod terminal;
 mod user;
 
 pub use access::{Access, AccessConfig, check_name};

@@ -1,8 +1,10 @@
 //! Logs, to standard error.
 
-use std::io::{IsTerminal, stderr};
+use std::io::{self, IsTerminal, Write, stderr};
 
 use tracing_subscriber::EnvFilter;
+
+use crate::terminal;
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
 enum Format {
@@ -29,8 +31,23 @@ impl LogArgs {
             .with_writer(stderr);
         // It fails only if a logger is set already, which then stays.
         let _ = match self.log_format {
-            Format::Text => logs.with_ansi(stderr().is_terminal()).try_init(),
+            Format::Text if stderr().is_terminal() => logs.with_writer(|| Wrapped).try_init(),
+            Format::Text => logs.with_ansi(false).try_init(),
             Format::Json => logs.json().flatten_event(true).try_init(),
         };
+    }
+}
+
+/// Standard error, with each entry fitted to the terminal. The logger writes one at a time.
+struct Wrapped;
+
+impl Write for Wrapped {
+    fn write(&mut self, entry: &[u8]) -> io::Result<usize> {
+        terminal::print(stderr(), String::from_utf8_lossy(entry).trim_end());
+        Ok(entry.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }

@@ -25,7 +25,7 @@ pub fn run(name: &str, daemon: impl Future<Output = anyhow::Result<()>>) -> Exit
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("{name}: {error:#}");
+            crate::terminal::print(io::stderr(), &format!("{name}: {error:#}"));
             ExitCode::FAILURE
         }
     }

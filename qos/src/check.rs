@@ -52,7 +52,7 @@ pub fn main(args: &Args) -> Result<()> {
         let config = Config::read(path)?;
         config.notes().iter().for_each(|note| tell!("{note}"));
         if args.toml {
-            say!("{}", config.to_toml().trim_end());
+            emit!("{}", config.to_toml().trim_end());
             return Ok(());
         }
         format!("config for qos-manager: {}", config.summary())

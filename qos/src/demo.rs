@@ -61,7 +61,7 @@ fn ask(net: &Chain, port: u16, rate: &str) -> Result<[Process; 2]> {
 
 pub fn main(args: &Args) -> Result<()> {
     qos_lab::enter()?;
-    say!("[1/5] Building a network from namespaces: sender -- router --[{LINK}]-- receiver");
+    say!("[1/5] A network of namespaces: sender -- router --[{LINK}]-- receiver");
     let net = Chain::new(1, Some((1, Wire::behind(LINK))))?;
 
     say!("[2/5] No QoS: sending a {STREAM} stream while four TCP flows flood the link");

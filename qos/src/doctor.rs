@@ -5,43 +5,70 @@ mod offloads;
 mod trials;
 mod unit;
 
-use std::{fs, os::unix::fs::MetadataExt, path::Path};
+use std::{fs, io::stdout, os::unix::fs::MetadataExt, path::Path};
 
 use anyhow::{Result, ensure};
 use intserv::Rate;
-use qos_daemon::kernel;
-use qos_proto::Daemon;
+use qos_daemon::{kernel, terminal};
+use qos_proto::{Daemon, v1};
 
 use crate::{exit::block_on, status};
 
-/// Check the kernel, privileges, daemons and offloads, and name the mend for each fault
+/// The columns of `FAULT` and the gap after it, which a long finding's later lines leave free.
+const VERDICT_WIDTH: usize = 7;
+
+/// Check this machine and the daemons, and name the mend for each fault
 #[derive(Debug, clap::Args)]
 pub struct Args {}
 
 #[derive(Default)]
 struct Findings {
     faults: usize,
+    /// Its rsvpd answers senders, and nothing here is scheduled or asks to be.
+    only_receives: bool,
+}
+
+/// Whether rsvpd passes on a sender's Path, which a reservation on this host would answer.
+fn sends(rsvp: &v1::RsvpStatusResponse) -> bool {
+    let mut paths = rsvp.sessions.iter().flat_map(|session| &session.paths);
+    paths.any(|path| !path.out_interfaces.is_empty())
 }
 
 impl Findings {
     /// `verdict` is what was found, or else what is wrong and its mend. Only what is `needed` is a fault.
     fn add(&mut self, needed: bool, subject: &str, verdict: Result<String, String>) {
         self.faults += usize::from(needed && verdict.is_err());
-        match verdict {
-            Ok(found) => say!("ok     {subject}: {found}"),
-            Err(mend) => say!(
-                "{}  {subject}: {mend}",
-                if needed { "FAULT" } else { "note " }
-            ),
-        }
+        let (word, text) = match verdict {
+            Ok(found) => ("ok", found),
+            Err(mend) if needed => ("FAULT", mend),
+            Err(mend) => ("note", mend),
+        };
+        let line = format!("{word:VERDICT_WIDTH$}{subject}: {text}");
+        terminal::print_hanging(stdout(), &line, VERDICT_WIDTH);
+    }
+
+    /// The same for what only a host that schedules its links has need of.
+    fn add_for_sending(&mut self, needed: bool, subject: &str, verdict: Result<String, String>) {
+        let verdict = verdict.map_err(|mend| match self.only_receives {
+            true => format!("a host that only receives can do without; {mend}"),
+            false => mend,
+        });
+        self.add(needed && !self.only_receives, subject, verdict);
     }
 
     fn daemons(&mut self) {
-        let manager = block_on(status::within(Daemon::Manager, status::manager()))
-            .map_err(|error| error.to_string());
+        let manager = block_on(status::within(Daemon::Manager, status::manager()));
+        let rsvp = block_on(status::within(Daemon::Rsvpd, status::rsvp()));
+        let schedules_nothing = match &manager {
+            Ok(status) => status.interfaces.is_empty(),
+            Err(error) => status::is_not_running(error),
+        };
+        self.only_receives = schedules_nothing && rsvp.as_ref().is_ok_and(|rsvp| !sends(rsvp));
+
+        let manager = manager.map_err(|error| error.to_string());
         let interfaces = manager.clone().unwrap_or_default().interfaces;
         let idle = || "it manages no interface: add one to its config, and reload".to_owned();
-        self.add(
+        self.add_for_sending(
             true,
             "qos-manager",
             manager.and_then(|_| {
@@ -71,8 +98,7 @@ impl Findings {
         }
         let managed: Vec<&str> = interfaces.iter().map(|one| one.name.as_str()).collect();
         self.escapes(&managed);
-        let rsvp = block_on(status::within(Daemon::Rsvpd, status::rsvp()))
-            .map_err(|error| format!("only --rsvp needs it; {error}"));
+        let rsvp = rsvp.map_err(|error| format!("only --rsvp needs it; {error}"));
         self.add(
             false,
             "rsvpd",
@@ -143,7 +169,7 @@ pub fn main(_: &Args) -> Result<()> {
     findings.daemons();
     findings.kernel();
     if let Err(error) = findings.trials() {
-        findings.add(true, "kernel", Err(format!("{error:#}")));
+        findings.add_for_sending(true, "kernel", Err(format!("{error:#}")));
     }
     ensure!(findings.faults == 0, "faults: {}", findings.faults);
     Ok(())

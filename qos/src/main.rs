@@ -1,18 +1,24 @@
 //! The `qos` command.
 
-/// As `println!`, but a reader that has gone is no error.
+/// As `println!`, but wrapped to the terminal, and a reader that has gone is no error.
 macro_rules! say {
-    ($($words:tt)*) => {{
-        use std::io::Write;
-        let _ = writeln!(std::io::stdout(), $($words)*);
-    }};
+    ($($words:tt)*) => {
+        qos_daemon::terminal::print(std::io::stdout(), &format!($($words)*))
+    };
 }
 
 /// The same on standard error, with the program's name in front.
 macro_rules! tell {
+    ($($words:tt)*) => {
+        qos_daemon::terminal::print(std::io::stderr(), &format!("qos: {}", format_args!($($words)*)))
+    };
+}
+
+/// As `say!`, but never wrapped: for JSON, TOML and all else that a program may read.
+macro_rules! emit {
     ($($words:tt)*) => {{
         use std::io::Write;
-        let _ = std::io::stderr().write_all(format!("qos: {}\n", format_args!($($words)*)).as_bytes());
+        let _ = writeln!(std::io::stdout(), $($words)*);
     }};
 }
 
@@ -64,7 +70,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    exit::report(match Command::parse() {
+    exit::report(match qos_daemon::help::parse() {
         Command::Demo(args) => demo::main(&args),
         Command::Run(args) => run::main(&args),
         Command::Reserve(args) => reserve::main(&args),

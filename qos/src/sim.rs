@@ -53,7 +53,7 @@ pub fn main(args: &Args) -> Result<()> {
         .find(|one| Path::new(one.0) == args.scenario)
         .map(|one| one.1);
     if args.show {
-        say!(
+        emit!(
             "{}",
             built_in
                 .ok_or_else(|| usage("--show needs the name of a built-in scenario"))?

@@ -1,7 +1,9 @@
 //! `qos status`.
 
 mod json;
-pub mod text;
+mod rsvp;
+mod text;
+pub mod words;
 
 use std::time::Duration;
 
@@ -11,7 +13,7 @@ use qos_proto::{
 };
 use tokio::time::timeout;
 
-use crate::exit::block_on;
+use crate::{exit::block_on, table};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -36,19 +38,19 @@ pub async fn within<T>(daemon: Daemon, call: impl Future<Output = Result<T>>) ->
     })?
 }
 
+/// Whether `error` is that a daemon has not been started.
+pub fn is_not_running(error: &anyhow::Error) -> bool {
+    let cause = error.downcast_ref();
+    cause.is_some_and(qos_proto::ConnectError::is_not_running)
+}
+
 /// The inner error is that the daemon is not running.
 async fn ask<T>(
     daemon: Daemon,
     call: impl Future<Output = Result<T>>,
 ) -> Result<Result<T, anyhow::Error>> {
     match within(daemon, call).await {
-        Err(error)
-            if !error
-                .downcast_ref()
-                .is_some_and(qos_proto::ConnectError::is_not_running) =>
-        {
-            Err(error)
-        }
+        Err(error) if !is_not_running(&error) => Err(error),
         outcome => Ok(outcome),
     }
 }
@@ -81,9 +83,9 @@ pub fn main(args: &Args) -> Result<()> {
         }
     })?;
     if args.json {
-        say!("{:#}", json::status(&status));
+        emit!("{:#}", json::status(&status));
     } else {
-        say!("{}", text::status(&status));
+        say!("{}", text::status(&status, table::width()));
     }
     Ok(())
 }

@@ -9,6 +9,7 @@ mod client;
 mod iperf;
 mod program;
 mod qos;
+mod terminal;
 mod transfer;
 mod usage;
 
@@ -24,6 +25,7 @@ pub use program::{Finished, Program};
 pub use qos::{CONFIG, Engine, NOBODY, QOS, Qos, binary_for_anyone};
 pub use qos_lab::{Chain, Flood, Host, Lab, Process, Sink, Stream, Trace};
 pub use serde_json::Value;
+pub use terminal::Terminal;
 pub use transfer::{Drain, RATE, cc, shared, source};
 pub use usage::{cpu_time, descriptors, resident};
 

@@ -1,6 +1,7 @@
 //! Admission control: what a reservation costs, and whether a link can still afford it.
 
 mod claims;
+mod grantable;
 mod model;
 
 use std::{collections::HashMap, time::Duration};

@@ -3,6 +3,7 @@
 mod action;
 mod changes;
 mod following;
+mod grantable;
 mod index;
 mod place;
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use intserv::{Handle, Service};
+use intserv::{Handle, Rate, Service};
 use qos_core::{Ledger, Owner};
 use qos_proto::v1;
 
@@ -16,8 +16,12 @@ impl Driver {
     pub fn status(&mut self, caller: &Owner, request: &v1::StatusRequest) -> v1::StatusResponse {
         let mut response = v1::StatusResponse::default();
         if request.page == 0 {
+            // It takes a search, which those who poll for one figure need not wait for.
+            let is_whole = !request.interfaces_only && request.handles.is_empty();
             for (name, interface) in &mut self.interfaces {
-                let status = describe(interface, self.core.ledger(name));
+                let grantable =
+                    |service| is_whole.then(|| self.core.grantable(caller, name, service));
+                let status = describe(interface, self.core.ledger(name), grantable);
                 response.interfaces.push(status);
             }
         }
@@ -47,7 +51,11 @@ impl Driver {
     }
 }
 
-fn describe(interface: &mut Interface, booked: Option<&Ledger>) -> v1::Interface {
+fn describe(
+    interface: &mut Interface,
+    booked: Option<&Ledger>,
+    grantable: impl Fn(Service) -> Option<Rate>,
+) -> v1::Interface {
     let config = interface.config();
     let discipline = config.discipline.as_ref().map(|policy| policy.name());
     let given = config.bandwidth.range();
@@ -96,6 +104,7 @@ fn describe(interface: &mut Interface, booked: Option<&Ledger>) -> v1::Interface
         if let Some(queue) = status.queues.iter_mut().find(|queue| queue.name == name) {
             queue.reserved_bps = ledger.held(service).bps();
             queue.free_bps = ledger.free(service).bps();
+            queue.grantable_bps = grantable(service).map(Rate::bps);
         }
     }
     status

@@ -255,3 +255,21 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn what_is_grantable_is_granted_and_a_little_more_is_not() {
+    // In turn the bandwidth, the framing and the pools run out first.
+    for settings in ["", "overhead = 40", "memory = '200kB'"] {
+        for engine in ENGINES {
+            let mut link = Link::new(engine, settings);
+            for _ in 0..3 {
+                let free = link.ledger.grantable(Service::Guaranteed, None);
+                let case = format!("{engine} engine, {settings:?}, {free}");
+                let mut is_granted = |rate| link.quote(Flowspec::guaranteed(rate).into()).is_ok();
+                assert!(is_granted(free), "{case}");
+                assert!(!is_granted(free.scale(101, 100)), "{case}");
+                link.add(Flowspec::guaranteed(free.scale(1, 5))).unwrap();
+            }
+        }
+    }
+}

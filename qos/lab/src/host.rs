@@ -141,6 +141,8 @@ impl Host {
         let mut command = Command::new(program);
         command
             .env("QOS_RUNTIME_DIR", &self.runtime_dir)
+            // With it, our programs would wrap the lines that the lab searches.
+            .env_remove("COLUMNS")
             .env_remove("NOTIFY_SOCKET");
         child::confine(&mut command, self.namespace.clone(), user);
         command

@@ -1,5 +1,5 @@
 //! The `qos-manager` program.
 
 fn main() -> std::process::ExitCode {
-    qos_manager::main(clap::Parser::parse())
+    qos_manager::main(qos_daemon::help::parse())
 }

@@ -1,5 +1,5 @@
 //! The `rsvpd` program.
 
 fn main() -> std::process::ExitCode {
-    rsvpd::main(clap::Parser::parse())
+    rsvpd::main(qos_daemon::help::parse())
 }

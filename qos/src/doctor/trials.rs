@@ -77,7 +77,7 @@ impl Findings {
     fn try_daemon(&mut self, trial: &Trial, host: &Host, unit: Option<Unit>) {
         let as_caller = lab::daemon(host, trial.daemon, trial.args).and_then(|one| one.stop());
         if let Err(error) = as_caller {
-            return self.add(trial.needed, trial.subject, Err(cause(&error)));
+            return self.add_trial(trial, trial.needed, Err(cause(&error)));
         }
         let Some(unit) = unit else {
             return self.add(trial.needed, trial.subject, Ok("works".into()));
@@ -91,7 +91,14 @@ impl Findings {
             )),
         };
         // The machine can do it, so a unit that cannot is at fault.
-        self.add(true, trial.subject, verdict);
+        self.add_trial(trial, true, verdict);
+    }
+
+    fn add_trial(&mut self, trial: &Trial, needed: bool, verdict: Result<String, String>) {
+        match trial.daemon {
+            Daemon::Manager => self.add_for_sending(needed, trial.subject, verdict),
+            Daemon::Rsvpd => self.add(needed, trial.subject, verdict),
+        }
     }
 
     /// Root can read files that the unit's user, in its sandbox, cannot.
@@ -116,7 +123,7 @@ impl Findings {
         let verdict = opened
             .map(|_| "works".into())
             .map_err(|error| format!("{error}; {cost}"));
-        self.add(true, "nftables", verdict);
+        self.add_for_sending(true, "nftables", verdict);
         Ok(())
     }
 

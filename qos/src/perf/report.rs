@@ -8,7 +8,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::protocol::{Figures, Hello};
-use crate::plot::{self, Panel};
+use crate::{
+    plot::{self, Panel},
+    table::{self, NONE},
+};
 
 /// What the delays are.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -47,7 +50,11 @@ fn mbit(bps: u64) -> f64 {
     bps as f64 / 1e6
 }
 
+/// The line for one second of a test.
 pub fn interval(second: usize, figures: &Figures, delay: Delay) -> String {
+    if table::width().is_some() {
+        return interval_row(second, figures, delay);
+    }
     let mut line = format!(
         "{second:>3}-{:<3} s {:>10.3} Mbit/s  {:>6} lost",
         second + 1,
@@ -58,11 +65,46 @@ pub fn interval(second: usize, figures: &Figures, delay: Delay) -> String {
         let [median, _, tail, _] = delay.millis(figures);
         line += &format!("  delay {median:>8.3} ms, 99% {tail:>8.3} ms");
     }
-    line.extend(
-        (figures.background_bps > 0)
-            .then(|| format!("  background {:.2} Mbit/s", mbit(figures.background_bps))),
-    );
+    if figures.background_bps > 0 {
+        line += &format!("  background {:.2} Mbit/s", mbit(figures.background_bps));
+    }
     line
+}
+
+/// The same for a terminal, which has room for the units only in a heading above the first row.
+fn interval_row(second: usize, figures: &Figures, delay: Delay) -> String {
+    let row = |[time, rate, lost, median, tail, background]: [&str; 6]| {
+        format!("{time:>9} {rate:>10} {lost:>8} {median:>10} {tail:>10} {background:>18}")
+    };
+    // Round trips are known only at the end.
+    let [median, _, tail, _] = delay.millis(figures).map(|millis| match delay {
+        Delay::RoundTrip => NONE.into(),
+        Delay::OneWay | Delay::AboveLowest => format!("{millis:.3}"),
+    });
+    let background = match figures.background_bps {
+        0 => NONE.into(),
+        bps => format!("{:.2}", mbit(bps)),
+    };
+    let line = row([
+        &format!("{second}-{}", second + 1),
+        &format!("{:.3}", mbit(figures.rate_bps)),
+        &figures.lost.to_string(),
+        &median,
+        &tail,
+        &background,
+    ]);
+    if second > 0 {
+        return line;
+    }
+    let heading = [
+        "SECOND",
+        "MBIT/S",
+        "LOST",
+        "MEDIAN MS",
+        "99% MS",
+        "BACKGROUND MBIT/S",
+    ];
+    format!("{}\n{line}", row(heading))
 }
 
 impl Outcome {

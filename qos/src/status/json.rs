@@ -1,12 +1,12 @@
 //! The status as JSON. Fields may be added, but none is renamed or removed.
 
-use intserv::{FlowPattern, Flowspec, Protocol, Service, Tspec};
+use intserv::{Demand, FlowPattern, Flowspec, Protocol, Rate, Service, Tspec};
 use qos_proto::v1;
 use serde_json::{Value, json};
 
 use super::{
     Status,
-    text::{endpoint, flowspec, style},
+    words::{self, endpoint, flowspec, style},
 };
 
 fn text(value: &str) -> Option<&str> {
@@ -34,14 +34,33 @@ fn tspec(tspec: Tspec) -> Value {
     })
 }
 
-fn spec(message: Option<v1::Flowspec>) -> Value {
-    let flowspec = flowspec(message);
-    let slack =
-        matches!(flowspec, Flowspec::Guaranteed(..)).then(|| message.unwrap_or_default().slack_us);
+fn spec(flowspec: Flowspec) -> Value {
+    let slack = match flowspec {
+        Flowspec::Guaranteed(_, rspec) => Some(qos_proto::micros(rspec.slack)),
+        Flowspec::ControlledLoad(_) => None,
+    };
     merged(
         json!({"service": flowspec.service(), "rate_bps": flowspec.rate().bps(), "slack_us": slack}),
         tspec(flowspec.tspec()),
     )
+}
+
+/// Where nothing is reserved, the rate is 0 and the Tspec's fields are null.
+fn demand(demand: Demand) -> Value {
+    let mut fields = spec(demand.flowspec);
+    if let Some(fields) = fields.as_object_mut()
+        && !demand.treatment.is_reserved()
+    {
+        fields.values_mut().for_each(|value| *value = Value::Null);
+        fields.insert("rate_bps".into(), 0.into());
+    }
+    let own = json!({
+        "service": demand.treatment,
+        "limit_bps": demand.limit.map(Rate::bps),
+        "priority": demand.priority,
+        "min_rate_bps": demand.min_rate.map(Rate::bps),
+    });
+    merged(fields, own)
 }
 
 fn counters(counters: Option<v1::Counters>) -> Value {
@@ -101,21 +120,34 @@ fn reservation(one: &v1::Reservation) -> Value {
         "owner_uid": one.owner_uid,
         "owner_pid": Some(one.owner_pid).filter(|&pid| pid > 0),
         "suspended": text(&one.suspended),
-        "direction": "out",
+        "direction": words::direction(one).to_string(),
         "health": (one.health() != v1::Health::Unspecified).then(|| one.health().word()),
         "health_cause": text(&one.health_cause),
         "counters": counters(one.counters),
     });
-    merged(own, spec(one.flowspec))
+    merged(own, demand(words::demand(one)))
 }
 
 fn interface(one: &v1::Interface) -> Value {
-    let queue = |q: &v1::Queue| json!({"name": q.name, "reserved_bps": q.reserved_bps, "free_bps": q.free_bps, "relaxed": q.relaxed, "counters": counters(q.counters)});
+    let queue = |queue: &v1::Queue| {
+        json!({
+            "name": queue.name,
+            "reserved_bps": queue.reserved_bps,
+            "free_bps": queue.free_bps,
+            "grantable_bps": queue.grantable_bps,
+            "relaxed": queue.relaxed,
+            "counters": counters(queue.counters),
+        })
+    };
     json!({
         "name": one.name,
         "engine": one.engine,
         "discipline": one.discipline,
         "bandwidth_bps": one.bandwidth_bps,
+        "rate_bps": words::rate_in_force(one),
+        "ceiling_bps": one.ceiling_bps.max(one.bandwidth_bps),
+        "exempt": one.exempt,
+        "download": one.download.as_deref().map(interface),
         "mtu": one.mtu,
         "error_terms": terms(one.error_terms),
         "services": services(one.services()),
@@ -166,7 +198,7 @@ fn session(one: &v1::SessionState) -> Value {
             "handle": Some(resv.handle).filter(|&handle| handle > 0),
             "problem": text(&resv.problem),
         });
-        merged(own, spec(resv.flowspec))
+        merged(own, spec(flowspec(resv.flowspec)))
     };
     let session = one.session.clone().unwrap_or_default();
     json!({

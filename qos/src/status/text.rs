@@ -1,46 +1,13 @@
-//! The status for people.
+//! The status for people. In a pipe its tables have fixed columns, which scripts may count on.
 
-use std::time::Duration;
-
-use intserv::{Bytes, Endpoint, FlowPattern, Flowspec, Protocol, Rate, duration};
+use intserv::Bytes;
 use qos_proto::v1;
 
-use super::Status;
-use crate::table::render;
-
-pub fn endpoint(message: Option<&v1::Endpoint>) -> Endpoint {
-    message
-        .and_then(|message| message.clone().try_into().ok())
-        .unwrap_or_default()
-}
-
-pub fn flowspec(message: Option<v1::Flowspec>) -> Flowspec {
-    message
-        .and_then(|message| message.try_into().ok())
-        .unwrap_or(Flowspec::guaranteed(Rate::ZERO))
-}
-
-pub fn style(style: v1::Style) -> &'static str {
-    match style {
-        v1::Style::Unspecified | v1::Style::FixedFilter => "FF",
-        v1::Style::SharedExplicit => "SE",
-        v1::Style::WildcardFilter => "WF",
-    }
-}
-
-pub fn micros(value: Option<u64>) -> String {
-    value.map_or("-".into(), |micros| {
-        duration::show(Duration::from_micros(micros))
-    })
-}
-
-fn rate(bps: u64) -> String {
-    if bps == 0 {
-        "-".into()
-    } else {
-        Rate::from_bps(bps).to_string()
-    }
-}
+use super::{
+    Status, rsvp,
+    words::{self, micros, place, rate, service, subject, troubles},
+};
+use crate::table::{NONE, Table};
 
 const COUNTERS: [&str; 7] = [
     "SENT",
@@ -53,37 +20,29 @@ const COUNTERS: [&str; 7] = [
 ];
 
 fn counters(counters: Option<v1::Counters>) -> [String; 7] {
-    let (c, count) = (counters.unwrap_or_default(), |value: Option<u64>| {
-        value.map_or("-".into(), |n| n.to_string())
-    });
+    let counters = counters.unwrap_or_default();
+    let count = |value: Option<u64>| value.map_or(NONE.into(), |count| count.to_string());
     [
-        c.sent_packets.to_string(),
-        count(c.conformant_packets),
-        count(c.demoted_packets),
-        c.dropped_packets.to_string(),
-        Bytes::new(c.backlog_bytes).to_string(),
-        micros(c.delay_p50_us),
-        micros(c.delay_p99_us),
+        counters.sent_packets.to_string(),
+        count(counters.conformant_packets),
+        count(counters.demoted_packets),
+        counters.dropped_packets.to_string(),
+        Bytes::new(counters.backlog_bytes).to_string(),
+        micros(counters.delay_p50_us),
+        micros(counters.delay_p99_us),
     ]
 }
 
+/// The cells of `first` and then those of `second`, which are `N` together.
 fn joined<T: Clone, const N: usize>(first: &[T], second: &[T]) -> [T; N] {
-    std::array::from_fn(|at| {
-        first
-            .get(at)
-            .unwrap_or_else(|| &second[at - first.len()])
-            .clone()
+    std::array::from_fn(|at| match first.get(at) {
+        Some(cell) => cell.clone(),
+        None => second[at - first.len()].clone(),
     })
 }
 
-fn interface(one: &v1::Interface) -> String {
-    let mut text = format!(
-        "{}: {}, {} engine, {}",
-        one.name,
-        rate(one.bandwidth_bps),
-        one.engine,
-        one.discipline
-    );
+fn interface(one: &v1::Interface, width: Option<usize>) -> String {
+    let mut text = words::link_summary(one);
     if !one.suspended.is_empty() {
         return format!("{text}; out of service: {}\n", one.suspended);
     }
@@ -92,76 +51,64 @@ fn interface(one: &v1::Interface) -> String {
         Bytes::new(one.memory_used_bytes),
         Bytes::new(one.memory_bytes)
     );
-    text.extend(
-        one.intake_dropped_packets
-            .map(|drops| format!("; {drops} dropped at the intake")),
-    );
-    let row = |q: &v1::Queue| {
-        joined(
-            &[q.name.clone(), rate(q.reserved_bps), rate(q.free_bps)],
-            &counters(q.counters),
-        )
-    };
-    text = format!(
-        "{text}\n{}",
-        render::<10>(
-            joined(&["QUEUE", "HELD", "FREE"], &COUNTERS),
-            one.queues.iter().map(row)
-        )
-    );
-    for queue in &one.queues {
-        let mut relaxed: Vec<_> = queue
-            .relaxed
-            .iter()
-            .filter(|one| *one.1 > 0)
-            .map(|(bound, count)| format!("{bound} {count} times"))
-            .collect();
-        relaxed.sort();
-        text.extend(
-            (!relaxed.is_empty())
-                .then(|| format!("{} has relaxed: {}\n", queue.name, relaxed.join(", "))),
-        );
+    if let Some(drops) = one.intake_dropped_packets {
+        text += &format!("; {drops} dropped at the intake");
     }
+    text.push('\n');
+
+    let row = |queue: &v1::Queue| {
+        let free = rate(queue.grantable_bps.unwrap_or(0));
+        let first = [queue.name.clone(), rate(queue.reserved_bps), free];
+        joined(&first, &counters(queue.counters))
+    };
+    let heading: [_; 10] = joined(&["QUEUE", "HELD", "FREE"], &COUNTERS);
+    let mut queues = Table::new(heading, one.queues.iter().map(row));
+    if width.is_some() {
+        queues = queues.without_empty(&COUNTERS);
+    }
+    text += &queues.render(width);
+    text.extend(one.queues.iter().filter_map(relaxed));
     text
 }
 
-/// What a reservation covers, and what it is called.
-pub fn subject(one: &v1::Reservation) -> String {
-    let first = one
-        .flows
-        .first()
-        .and_then(|flow| FlowPattern::try_from(flow.clone()).ok());
-    let who = one.senders.as_ref().and_then(v1::Senders::named);
-    let mut text = match (who, first) {
-        (Some(who), Some(flow)) => format!("{who}, {flow}"),
-        (Some(who), None) => who.to_string(),
-        (None, Some(flow)) => flow.to_string(),
-        (None, None) => "its sockets".into(),
-    };
-    text.extend((one.flows.len() > 1).then(|| format!(" and {} more", one.flows.len() - 1)));
-    text.extend((!one.name.is_empty()).then(|| format!(" ({})", one.name)));
-    text
+/// The line on the bounds that JoBS has had to give up, if there are any.
+fn relaxed(queue: &v1::Queue) -> Option<String> {
+    let mut bounds: Vec<_> = (queue.relaxed.iter())
+        .filter(|&(_, &count)| count > 0)
+        .map(|(bound, count)| format!("{bound} {count} times"))
+        .collect();
+    bounds.sort();
+    (!bounds.is_empty()).then(|| format!("{} has relaxed: {}\n", queue.name, bounds.join(", ")))
 }
 
-fn reservations(all: &[v1::Reservation]) -> String {
-    if all.is_empty() {
-        return "no reservations\n".into();
-    }
-    let row = |one: &v1::Reservation| {
-        let bound = micros(Some(one.delay_bound_us).filter(|&bound| bound > 0));
-        let pool = Bytes::new(one.pool_bytes).to_string();
-        [
-            one.handle.to_string(),
-            one.interface.clone(),
-            flowspec(one.flowspec).to_string(),
-            bound,
-            pool,
-            one.health().word().into(),
-            subject(one),
-        ]
-    };
-    let mut text = render(
-        [
+fn bound_and_pool(one: &v1::Reservation) -> [String; 2] {
+    let bound = Some(one.delay_bound_us).filter(|&bound| bound > 0);
+    [micros(bound), Bytes::new(one.pool_bytes).to_string()]
+}
+
+/// What the reservations are, and what they have counted.
+struct Tables {
+    terms: Table,
+    figures: Table,
+}
+
+impl Tables {
+    fn for_pipe(all: &[v1::Reservation]) -> Self {
+        let terms = |one: &v1::Reservation| {
+            let [bound, pool] = bound_and_pool(one);
+            let handle = one.handle.to_string();
+            let health = one.health().word().into();
+            [
+                handle,
+                place(one),
+                service(one),
+                bound,
+                pool,
+                health,
+                subject(one),
+            ]
+        };
+        let heading = [
             "HANDLE",
             "ON",
             "RESERVED",
@@ -169,142 +116,141 @@ fn reservations(all: &[v1::Reservation]) -> String {
             "POOL",
             "HEALTH",
             "FOR",
-        ],
-        all.iter().map(row),
-    );
-    for one in all.iter().filter(|one| !one.suspended.is_empty()) {
-        text += &format!("{} is out of force: {}\n", one.handle, one.suspended);
-    }
-    for one in all.iter().filter(|one| one.suspended.is_empty()) {
-        if !one.health_cause.is_empty() {
-            let health = one.health().word();
-            text += &format!("{} is {health}: {}\n", one.handle, one.health_cause);
+        ];
+        let figures =
+            |one: &v1::Reservation| joined(&[one.handle.to_string()], &counters(one.counters));
+        Self {
+            terms: Table::new(heading, all.iter().map(terms)),
+            figures: Table::new::<8>(joined(&["HANDLE"], &COUNTERS), all.iter().map(figures)),
         }
     }
-    for one in all.iter().filter(|one| !one.waiting.is_empty()) {
-        text += &format!("{} is waiting: {}\n", one.handle, one.waiting);
-    }
-    let counted = all
-        .iter()
-        .map(|one| joined(&[one.handle.to_string()], &counters(one.counters)));
-    format!(
-        "{text}\n{}",
-        render::<8>(joined(&["HANDLE"], &COUNTERS), counted)
-    )
-}
 
-fn session(one: &v1::SessionState) -> String {
-    let session = one.session.clone().unwrap_or_default();
-    let mut text = format!(
-        "RSVP session {} to {}\n",
-        Protocol(session.protocol as u8),
-        endpoint(session.destination.as_ref())
-    );
-    let hop = |address: &str, name: &str| {
-        if address.is_empty() {
-            "this host".into()
-        } else {
-            format!("{address} on {name}")
-        }
-    };
-    for path in &one.paths {
-        let sent = rate(path.tspec.unwrap_or_default().rate_bps);
-        text += &format!(
-            "  path  {} sends {sent}, from {}",
-            endpoint(path.sender.as_ref()),
-            hop(&path.previous_hop, &path.in_interface)
-        );
-        text.extend(
-            (!path.out_interfaces.is_empty())
-                .then(|| format!(", out by {}", path.out_interfaces.join(", "))),
-        );
-        text.extend(
-            path.adspec
-                .as_ref()
-                .is_some_and(|adspec| adspec.broken)
-                .then_some("; a hop on the way is best effort"),
-        );
-        text.push('\n');
-    }
-    for resv in &one.reservations {
-        let senders: Vec<_> = resv
-            .senders
-            .iter()
-            .map(|sender| endpoint(Some(sender)).to_string())
-            .collect();
-        let senders = if senders.is_empty() {
-            "all senders".into()
-        } else {
-            senders.join(", ")
+    /// The bound and the pool make way for what a reservation is for.
+    fn for_terminal(all: &[v1::Reservation]) -> Self {
+        let terms = |one: &v1::Reservation| {
+            let handle = one.handle.to_string();
+            let health = one.health().word().into();
+            [handle, place(one), service(one), health, subject(one)]
         };
-        text += &format!(
-            "  resv  {} {} for {senders}, asked by {}",
-            style(resv.style()),
-            flowspec(resv.flowspec),
-            hop(&resv.next_hop, &resv.interface)
-        );
-        text.extend((resv.handle > 0).then(|| format!(", handle {}", resv.handle)));
-        text.extend((!resv.problem.is_empty()).then(|| format!("; refused {}", resv.problem)));
-        text.push('\n');
+        let figures = |one: &v1::Reservation| {
+            let [bound, pool] = bound_and_pool(one);
+            joined(
+                &[one.handle.to_string(), bound, pool],
+                &counters(one.counters),
+            )
+        };
+        let heading = ["HANDLE", "ON", "RESERVED", "HEALTH", "FOR"];
+        let figures_heading: [_; 10] = joined(&["HANDLE", "DELAY BOUND", "POOL"], &COUNTERS);
+        Self {
+            terms: Table::new(heading, all.iter().map(terms)).described(),
+            figures: Table::new(figures_heading, all.iter().map(figures)).without_empty(&COUNTERS),
+        }
     }
-    text.extend(
-        (!one.last_error.is_empty()).then(|| format!("  last error: {}\n", one.last_error)),
-    );
-    text
 }
 
-fn rsvp(status: &v1::RsvpStatusResponse) -> Vec<String> {
-    let yes = |flag: bool| String::from(if flag { "yes" } else { "no" });
-    let row = |n: &v1::Neighbor| {
-        let heard = format!("{} ago", duration::show(Duration::from_millis(n.silent_ms)));
-        let (states, asked) = (n.states.to_string(), rate(n.reserved_bps));
-        [
-            n.address.clone(),
-            n.interface.clone(),
-            states,
-            asked,
-            yes(n.refresh_reduction),
-            yes(n.authenticated),
-            heard,
-        ]
+fn reservations(all: &[v1::Reservation], width: Option<usize>) -> String {
+    if all.is_empty() {
+        return "no reservations\n".into();
+    }
+    let tables = match width {
+        Some(_) => Tables::for_terminal(all),
+        None => Tables::for_pipe(all),
     };
-    let mut parts: Vec<_> = status.sessions.iter().map(session).collect();
-    parts.extend(
-        status
-            .sessions
-            .is_empty()
-            .then(|| "no RSVP sessions\n".into()),
-    );
-    parts.push(render(
-        [
-            "NEIGHBOUR",
-            "ON",
-            "STATES",
-            "ASKS FOR",
-            "SUMMARIES",
-            "SIGNED",
-            "HEARD",
-        ],
-        status.neighbors.iter().map(row),
-    ));
-    parts.extend(
-        (!status.last_error.is_empty())
-            .then(|| format!("last RSVP message dropped: {}\n", status.last_error)),
-    );
-    parts
+    let mut text = tables.terms.render(width);
+    for one in all {
+        for trouble in troubles(one) {
+            text += &format!("{} is {trouble}\n", one.handle);
+        }
+    }
+    format!("{text}\n{}", tables.figures.render(width))
 }
 
-pub fn status(status: &Status) -> String {
-    let mut parts = match &status.manager {
-        Some(manager) => manager
-            .interfaces
-            .iter()
-            .map(interface)
-            .chain([reservations(&manager.reservations)])
-            .collect(),
-        None => vec!["qos-manager is not running\n".into()],
-    };
-    parts.extend(status.rsvp.iter().flat_map(rsvp));
+/// Its tables fit in `width` columns.
+pub fn status(status: &Status, width: Option<usize>) -> String {
+    let mut parts = Vec::new();
+    match &status.manager {
+        Some(manager) => {
+            let links = words::links(&manager.interfaces);
+            parts.extend(links.iter().map(|one| interface(one, width)));
+            parts.push(reservations(&manager.reservations, width));
+        }
+        None => parts.push("qos-manager is not running\n".into()),
+    }
+    parts.extend(status.rsvp.iter().flat_map(rsvp::parts));
     parts.retain(|part| !part.is_empty());
     parts.join("\n").trim_end().into()
+}
+
+#[cfg(test)]
+mod tests {
+    use intserv::{Demand, Flowspec, Rate, Treatment};
+
+    use super::*;
+    use crate::status::json;
+
+    fn both_directions() -> Status {
+        let link = |floor: u64, now: u64, ceiling: u64| v1::Interface {
+            name: "wan".into(),
+            engine: "kernel".into(),
+            discipline: "three-queue".into(),
+            bandwidth_bps: floor * 1_000_000,
+            rate_bps: now * 1_000_000,
+            ceiling_bps: ceiling * 1_000_000,
+            ..Default::default()
+        };
+        let interface = v1::Interface {
+            exempt: vec!["192.168.1.0/24".into()],
+            download: Some(link(20, 35, 90).into()),
+            ..link(10, 10, 10)
+        };
+        let held = |handle, incoming, demand: Demand| v1::Reservation {
+            handle,
+            incoming,
+            interface: "wan".into(),
+            flowspec: Some(demand.into()),
+            ..Default::default()
+        };
+        let elastic = Demand {
+            priority: 7,
+            min_rate: Some(Rate::from_mbit(1)),
+            ..Flowspec::guaranteed(Rate::from_mbit(2)).into()
+        };
+        let capped = Demand::unreserved(Treatment::Background, Some(Rate::from_mbit(6)));
+        let manager = v1::StatusResponse {
+            interfaces: vec![interface],
+            reservations: vec![held(1, true, elastic), held(2, false, capped)],
+            next_page: 0,
+        };
+        Status {
+            manager: Some(manager),
+            rsvp: None,
+        }
+    }
+
+    #[test]
+    fn directions_ranges_limits_and_priorities_are_shown() {
+        let text = status(&both_directions(), Some(80));
+        for expected in [
+            "wan: 10 Mbit/s, kernel engine, three-queue; exempt: 192.168.1.0/24;",
+            "wan (download): 35 Mbit/s now (20 Mbit/s to 90 Mbit/s), kernel",
+            "wan (download)  2 Mbit/s guaranteed",
+            "priority 7, may shrink to 1 Mbit/s",
+            "background up to 6 Mbit/s",
+        ] {
+            assert!(text.contains(expected), "no {expected:?} in:\n{text}");
+        }
+    }
+
+    #[test]
+    fn the_json_has_them_too() {
+        let all = json::status(&both_directions());
+        assert_eq!(all["interfaces"][0]["download"]["rate_bps"], 35_000_000);
+        let [elastic, capped] = [0, 1].map(|at| &all["reservations"][at]);
+        assert_eq!(elastic["direction"], "in");
+        assert_eq!(elastic["priority"], 7);
+        assert_eq!(capped["service"], "background");
+        assert_eq!(capped["rate_bps"], 0);
+        assert_eq!(capped["limit_bps"], 6_000_000);
+        assert!(capped["burst_bytes"].is_null());
+    }
 }
