@@ -4,13 +4,14 @@
 mod control_slot;
 mod kernel;
 mod link;
+mod moving;
 mod user;
 
 use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use control_slot::control_slot;
-use intserv::Flow;
+use intserv::{Bytes, Flow, Rate};
 pub use kernel::ROOT as KERNEL_ROOT;
 pub use link::{LinkError, LinkModel};
 pub use qos_core::Slot;
@@ -107,6 +108,7 @@ impl Session {
 }
 
 /// Dropping an engine leaves its interface as it was found.
+#[expect(dead_code, reason = "nothing moves the rate yet")]
 pub trait Engine: Send {
     /// Adds a session, or changes the one in its slot. A failure leaves things as they were.
     fn set(&mut self, session: &Session) -> Result<()>;
@@ -114,6 +116,13 @@ pub trait Engine: Send {
     fn remove(&mut self, slot: Slot);
     /// Takes on another bandwidth, MTU or shares. Each session is then set again, or removed.
     fn retune(&mut self, model: &LinkModel) -> Result<()>;
+    /// Runs the link at `rate`, from its floor to its ceiling. No session is touched and no packet
+    /// is lost, and the cost does not depend on their number. A retune goes back to the floor.
+    fn set_rate(&mut self, rate: Rate) -> Result<()>;
+    /// All that it has sent, as the link's rate counts it. The total may start again from zero.
+    fn link_bytes(&mut self) -> Option<Bytes>;
+    /// The priority with which a probe waits for no other packet.
+    fn probe_tag(&self) -> u32;
     /// Tidies up, about once a second. It fails if the engine is no longer in place.
     fn handle_tick(&mut self) -> Result<()>;
     /// Whether it first sees a packet in the qdisc, after the driver has chosen a queue.

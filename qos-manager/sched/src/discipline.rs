@@ -65,6 +65,9 @@ pub trait Discipline: Send {
         false
     }
 
+    /// The link's rate has moved, to no more than the one that it was built for.
+    fn set_link(&mut self, _link: &Link) {}
+
     /// Adds or changes a session that has `buffers` and takes `link_rate` of the link.
     fn set_session(
         &mut self,

@@ -38,14 +38,22 @@ pub struct Fair {
     interval: Duration,
 }
 
+/// CoDel's interval, less its target.
+const INTERVAL: Duration = Duration::from_millis(95);
+
+fn target(link: &Link) -> Duration {
+    (link.time_for(link.frame) * 3 / 2).max(Duration::from_millis(5))
+}
+
+fn byte_limit(link: &Link) -> u64 {
+    let bytes = link.bandwidth.bytes_in(Duration::from_millis(200));
+    bytes.get().clamp(256 * 1024, 12 << 20)
+}
+
 impl Fair {
     pub fn new(link: &Link) -> Self {
-        let target = (link.time_for(link.frame) * 3 / 2).max(Duration::from_millis(5));
-        let byte_limit = link
-            .bandwidth
-            .bytes_in(Duration::from_millis(200))
-            .get()
-            .clamp(256 * 1024, 12 << 20);
+        let target = target(link);
+        let byte_limit = byte_limit(link);
         Self {
             flows: vec![Flow::default(); HASHED],
             lists: [(); 2].map(|()| VecDeque::with_capacity(HASHED)),
@@ -55,8 +63,15 @@ impl Fair {
             byte_limit,
             frame: link.frame,
             target,
-            interval: Duration::from_millis(95) + target,
+            interval: INTERVAL + target,
         }
+    }
+
+    /// Suits CoDel and the limit in bytes to another rate. The buffers stay as they are.
+    pub fn set_link(&mut self, link: &Link) {
+        self.target = target(link);
+        self.interval = INTERVAL + self.target;
+        self.byte_limit = byte_limit(link);
     }
 
     pub fn grow(&mut self, flow: usize) {

@@ -100,6 +100,15 @@ impl Scheduler {
         }
     }
 
+    /// Takes on another rate and burst, and keeps every packet. The discipline must have been
+    /// built for this rate or a higher one.
+    pub fn set_link(&mut self, link: Link) {
+        self.link = link;
+        self.pace.set(link.bandwidth, link.burst);
+        self.frame_time = link.time_for(link.frame);
+        self.discipline.set_link(&link);
+    }
+
     /// Adds a session, or changes `id`. With a `pool`, that replaces its own, which is returned.
     pub fn set_session(
         &mut self,

@@ -22,6 +22,7 @@ use crate::{
 const Q1: u16 = 0;
 const Q2: u16 = 1;
 const Q3: u16 = 2;
+const MILLION: u64 = 1_000_000;
 
 #[derive(Debug)]
 struct Session {
@@ -66,6 +67,8 @@ pub struct ThreeQueue {
     q2: VecDeque<u32>,
     q3: Fair,
     q3_ceiling: Option<Pace>,
+    /// The most that Q3 may send, in millionths of the link.
+    q3_share: u64,
     /// For a session that is given none.
     virtual_clock: Deadlines,
 }
@@ -88,6 +91,7 @@ impl ThreeQueue {
             q2: VecDeque::new(),
             q3,
             q3_ceiling: (best_effort < link.bandwidth).then(|| Pace::new(best_effort, link.burst)),
+            q3_share: bandwidth.scale(MILLION, link.bandwidth.bps()).bps(),
             virtual_clock: Deadlines {
                 burst: Bytes::ZERO,
                 offset: Duration::ZERO,
@@ -308,6 +312,14 @@ impl Discipline for ThreeQueue {
             .into_iter()
             .chain((self.q3.len > 0).then(|| self.q3_ready()))
             .min()
+    }
+
+    fn set_link(&mut self, link: &Link) {
+        let bandwidth = link.bandwidth.scale(self.q3_share, MILLION);
+        self.q3.set_link(&Link { bandwidth, ..*link });
+        if let Some(ceiling) = &mut self.q3_ceiling {
+            ceiling.set(bandwidth, link.burst);
+        }
     }
 
     fn shaped(&self, id: SessionId) -> u64 {

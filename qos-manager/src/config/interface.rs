@@ -15,6 +15,9 @@ const MIN_BANDWIDTH: Rate = Rate::from_kbit(64);
 /// What `link` counts as, in checks made without the interface.
 const ASSUMED_SPEED: Rate = Rate::from_mbit(1000);
 const MAX_PROBES: usize = 16;
+/// Probes get a 25th of the floor, and no more than 40 a second need.
+const PROBING_PART: u64 = 25;
+const MAX_PROBING: Rate = Rate::from_kbit(36);
 const MAX_EXEMPTIONS: usize = 256;
 const ETHERNET_MTU: u32 = 1500;
 const ETHERNET_HEADER: u32 = 14;
@@ -184,6 +187,10 @@ impl InterfaceConfig {
             ceiling: range.ceiling,
             // What arrives from an exempt address never reaches the engine.
             has_exempt: direction == Direction::Out && !self.exempt.is_empty(),
+            probing: match self.moves() {
+                true => range.floor.scale(1, PROBING_PART).min(MAX_PROBING),
+                false => Rate::ZERO,
+            },
             mtu,
             header,
             framing: self.overhead.unwrap_or(default_overhead).framing(header),

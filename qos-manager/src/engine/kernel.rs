@@ -6,6 +6,7 @@ mod filters;
 mod keys;
 mod level;
 mod model;
+mod rate;
 mod readings;
 mod session;
 mod tree;
@@ -15,7 +16,7 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
 use filters::Filters;
-use intserv::Service;
+use intserv::{Bytes, Rate, Service};
 pub use model::KernelModel;
 use qos_core::health::Reading;
 use qos_netlink::{
@@ -156,6 +157,7 @@ impl Kernel {
 
     fn set_fixed_classes(&mut self) -> Result<()> {
         let fixed = tree::fixed_classes(&self.model).into_iter();
+        let fixed = fixed.chain(rate::probe_class(&self.model));
         for (parent, class, settings) in fixed.chain(control::classes(&self.model)) {
             self.netlink
                 .set_class(self.index, parent, class, &settings)?;
@@ -241,6 +243,20 @@ impl Engine for Kernel {
             (self.netlink).change_qdisc(self.index, BEST_EFFORT, &tree::short_fifo(model))?;
         }
         self.set_fixed_classes()
+    }
+
+    fn set_rate(&mut self, rate: Rate) -> Result<()> {
+        self.run_at(rate)
+    }
+
+    fn link_bytes(&mut self) -> Option<Bytes> {
+        let sent = self.stats(LINK)?;
+        let framing = sent.packets * u64::from(self.model.framing);
+        Some(Bytes::new(sent.bytes + framing))
+    }
+
+    fn probe_tag(&self) -> u32 {
+        rate::PROBES.tag()
     }
 
     fn handle_tick(&mut self) -> Result<()> {

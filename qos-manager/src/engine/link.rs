@@ -27,6 +27,11 @@ pub enum LinkError {
     Marking,
     #[error("{0} needs the user engine")]
     NoDisciplines(&'static str),
+    #[error(
+        "{0} divides a fixed bandwidth among its classes: give one rate in place of the range, or \
+         use the three queues, priq or fifo"
+    )]
+    FixedOnly(&'static str),
     /// What the discipline says of its settings.
     #[error("{0}")]
     Discipline(String),
@@ -41,6 +46,8 @@ pub struct LinkModel {
     pub ceiling: Rate,
     /// Whether some packets are to pass the scheduler by.
     pub has_exempt: bool,
+    /// What is set aside for the probes that find a bandwidth that moves, or for their answers.
+    pub probing: Rate,
     pub mtu: u32,
     /// The link's header, as qdiscs see it.
     pub header: u32,
@@ -67,7 +74,7 @@ impl LinkModel {
         Capacity {
             interface: self.name.clone(),
             bandwidth: self.bandwidth,
-            control: self.control(),
+            control: self.control().saturating_add(self.probing),
             shares: self.shares,
             memory: self.memory,
             mtu: self.mtu,

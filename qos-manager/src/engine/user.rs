@@ -21,6 +21,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use hook::Hook;
 use inlet::Inlet;
+use intserv::{Bytes, Rate};
 pub use model::UserModel;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use path::{Feedback, Path, State};
@@ -70,10 +71,9 @@ fn scheduler(model: &LinkModel) -> Result<(Scheduler, Filters)> {
         },
     )
     .with_spare(Pool::new(SPARE_BUFFERS, frame));
-    Ok((
-        Scheduler::new(model::scheduler_link(model), discipline, pools),
-        filters,
-    ))
+    let mut scheduler = Scheduler::new(model::scheduler_link(model), discipline, pools);
+    scheduler.set_link(model::scheduler_link(model));
+    Ok((scheduler, filters))
 }
 
 fn counters(tally: &Tally, more_drops: u64) -> Counters {
@@ -288,6 +288,26 @@ impl Engine for User {
             .values_mut()
             .for_each(|session| session.grant.buffers = 0);
         Ok(())
+    }
+
+    fn set_rate(&mut self, rate: Rate) -> Result<()> {
+        let mut state = self.path.lock();
+        let link = model::scheduler_link_at(&state.model, rate);
+        state.scheduler.set_link(link);
+        Ok(())
+    }
+
+    fn link_bytes(&mut self) -> Option<Bytes> {
+        let state = self.path.lock();
+        let framing = u64::from(state.model.framing);
+        let tallies = state.scheduler.tallies().iter();
+        let sent = tallies.map(|tally| tally.sent_bytes + tally.sent * framing);
+        Some(Bytes::new(sent.sum()))
+    }
+
+    /// Probes pass the engine by, so that its thread's lateness is not taken for the link's.
+    fn probe_tag(&self) -> u32 {
+        intake::OWN.tag()
     }
 
     fn handle_tick(&mut self) -> Result<()> {

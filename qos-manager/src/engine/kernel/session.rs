@@ -8,7 +8,7 @@ use qos_netlink::tc::{HtbClass, Qdisc, Tbf};
 use super::{
     charge::Charge,
     model::Class,
-    tree::{LAST_PRIORITY, link_burst},
+    tree::{LAST_PRIORITY, LATE_TIMER},
 };
 use crate::engine::{LinkModel, Session};
 
@@ -41,8 +41,8 @@ pub fn class(model: &LinkModel, class: &Class) -> HtbClass {
             ..shaped(&turn.charge)
         },
         Class::ControlledLoad(charge) => HtbClass {
-            ceil: model.shares.controlled_load.max.max(charge.rate),
-            ceil_burst: charge.burst.max(link_burst(model)),
+            ceil: (model.standing_limit(model.shares.controlled_load.max)).max(charge.rate),
+            ceil_burst: charge.burst.max(model.burst_at(LATE_TIMER, model.ceiling)),
             ..shaped(charge)
         },
     }

@@ -19,7 +19,7 @@ use qos_netlink::tc::{HtbClass, Qdisc, Tbf, TcHandle, handle};
 use crate::engine::{LinkModel, Slot};
 
 /// What the link class's bucket makes up for.
-const LATE_TIMER: Duration = Duration::from_millis(2);
+pub const LATE_TIMER: Duration = Duration::from_millis(2);
 /// Of Q2 and Q3.
 pub const LAST_PRIORITY: u8 = 7;
 /// The buckets of the control classes together. HTB lets each overdraw its own by a packet.
@@ -67,7 +67,9 @@ fn root_burst(model: &LinkModel) -> Bytes {
 pub fn blocking(model: &LinkModel) -> Bytes {
     let held = model.unit(model.bandwidth) + model.framing;
     let control = 2 * model.frame() + CONTROL_BUCKETS;
-    root_burst(model).saturating_add((held + control).into())
+    root_burst(model)
+        .saturating_add((held + control).into())
+        .saturating_add(model.probe_burst())
 }
 
 pub fn root(model: &LinkModel) -> Qdisc {
@@ -110,7 +112,11 @@ pub fn fixed_classes(model: &LinkModel) -> [(TcHandle, TcHandle, HtbClass); 2] {
 
 /// For best effort on a kernel without fq_codel.
 pub fn short_fifo(model: &LinkModel) -> Qdisc {
-    let limit = model.bandwidth.bytes_in(Duration::from_millis(40));
+    short_fifo_at(model, model.bandwidth)
+}
+
+pub fn short_fifo_at(model: &LinkModel, rate: Rate) -> Qdisc {
+    let limit = rate.bytes_in(Duration::from_millis(40));
     Qdisc::Bfifo(limit.max((8 * model.frame()).into()))
 }
 

@@ -20,23 +20,37 @@ const USUAL_OFFSET: Duration = Duration::from_millis(2);
 
 /// The link, as the scheduler takes it.
 pub fn scheduler_link(link: &LinkModel) -> qos_sched::Link {
+    scheduler_link_at(link, link.bandwidth)
+}
+
+/// The same at a rate from its floor to its ceiling. Probes take their part past the scheduler.
+pub fn scheduler_link_at(link: &LinkModel, rate: Rate) -> qos_sched::Link {
     qos_sched::Link {
-        bandwidth: link.bandwidth,
+        bandwidth: rate.saturating_sub(link.probing),
         frame: link.frame(),
-        burst: link.burst(LINK_BUCKET),
+        burst: link.burst_at(LINK_BUCKET, rate),
         control: link.control(),
     }
 }
 
 pub fn discipline(link: &LinkModel) -> Result<Box<dyn Discipline>, LinkError> {
-    let scheduled = scheduler_link(link);
+    // Its buffers have to last at the highest rate.
+    let scheduled = scheduler_link_at(link, link.ceiling);
     let Some(policy) = &link.policy else {
-        let best_effort = link.shares.best_effort.max;
+        let best_effort = link.share_at(link.shares.best_effort.max, link.ceiling);
         return Ok(Box::new(ThreeQueue::new(
             &scheduled,
             blocking(link),
             best_effort,
         )));
+    };
+    if link.ceiling > link.bandwidth && !matches!(policy, Policy::Fifo(_) | Policy::Priq(_)) {
+        return Err(LinkError::FixedOnly(policy.name()));
+    }
+    // A discipline's classes may add up to the whole bandwidth.
+    let scheduled = qos_sched::Link {
+        bandwidth: link.ceiling,
+        ..scheduled
     };
     let seed = RandomState::new().hash_one(());
     policy
@@ -47,8 +61,8 @@ pub fn discipline(link: &LinkModel) -> Result<Box<dyn Discipline>, LinkError> {
 /// What a packet may wait for, besides packets that are due before it: the link's bucket, a unit
 /// that has just left, the control classes' burst, and the frame that an urgent one may follow.
 fn blocking(link: &LinkModel) -> Duration {
-    let time = |bytes: Bytes| link.bandwidth.time_for(bytes);
-    let control = time((2 * link.frame()).into());
+    let time = |bytes: Bytes| scheduler_link(link).bandwidth.time_for(bytes);
+    let control = time((2 * link.frame()).into()) + time(link.probe_burst());
     time(link.burst(LINK_BUCKET))
         + time(link.unit(link.bandwidth).into())
         + control
