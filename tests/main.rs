@@ -28,6 +28,7 @@ mod released;
 mod rsvp;
 mod run;
 mod shim;
+mod slips;
 mod tcp_queue;
 mod terminal;
 mod top;

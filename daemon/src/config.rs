@@ -1,6 +1,17 @@
-//! Reading config files as people save them, with errors that name the line.
+//! Reading config files as people type and save them.
+//!
+//! What has one meaning is accepted. A fault names its line and its mend. What is valid, but is
+//! unlikely to be what its author meant, gets a warning.
 
 mod decode;
+mod document;
+pub mod doubt;
+mod fault;
+mod flags;
+pub mod hosts;
+mod reader;
+mod syntax;
+pub mod value;
 
 use std::{
     fs::File,
@@ -8,6 +19,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
+pub use document::{Document, Lines, keys_of};
+pub(crate) use flags::warn_of_flags;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 /// The largest config file, in bytes.
@@ -38,7 +51,7 @@ impl From<Version> for u32 {
     }
 }
 
-/// A fault in a file's text.
+/// A fault in a file's text, or a warning about it.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{}{message}", .line.map(|line| format!("line {line}: ")).unwrap_or_default())]
 pub struct TextError {
@@ -83,6 +96,13 @@ pub struct FileError {
     fault: TextError,
 }
 
+impl FileError {
+    /// What is wrong, without the file and the line.
+    pub fn message(&self) -> &str {
+        &self.fault.message
+    }
+}
+
 /// The text of a UTF-8 or UTF-16 file, with no byte-order mark and with `\n` line ends.
 pub fn read_text(path: &Path) -> Result<String, FileError> {
     let mut bytes = Vec::new();
@@ -97,42 +117,14 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
     .map_err(|fault| fault.in_file(path))
 }
 
-/// Reads a TOML file.
+/// Reads a TOML file. [`Document::read`] also gives its warnings.
 pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
-    parse_toml(&read_text(path)?).map_err(|fault| fault.in_file(path))
+    Document::read(path).map(|document| document.value)
 }
 
-/// Parses TOML. With `#[serde(deny_unknown_fields)]`, an unknown key gets a suggestion.
+/// Parses TOML. [`Document::parse`] also gives its warnings.
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, TextError> {
-    toml::from_str(text).map_err(|error| {
-        let message = explain(error.message());
-        match error.span() {
-            Some(span) => TextError::at(text, span.start, message + &lookalike(text, span.start)),
-            None => TextError::new(message),
-        }
-    })
-}
-
-/// Names a character on the line at `offset` that a web page or a word processor has put in
-/// place of a plain one.
-fn lookalike(text: &str, offset: usize) -> String {
-    let before = text
-        .bytes()
-        .take(offset)
-        .filter(|&byte| byte == b'\n')
-        .count();
-    let is_odd =
-        |c: &char| (c.is_whitespace() && !c.is_ascii()) || "\u{200b}\u{feff}‘’“”".contains(*c);
-    let found = text
-        .lines()
-        .nth(before)
-        .and_then(|line| line.chars().find(is_odd));
-    found.map_or(String::new(), |c| {
-        format!(
-            "; the line has U+{:04X}: type a plain space or quote in its place",
-            u32::from(c)
-        )
-    })
+    Document::parse(text).map(|document| document.value)
 }
 
 /// The one of `known` that `word` is likely a misspelling of.
@@ -146,69 +138,5 @@ pub fn closest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Opti
         .map(|(_, candidate)| candidate)
 }
 
-/// Rewords serde's "unknown field `x`, expected one of `a`, `b`".
-fn explain(message: &str) -> String {
-    let what = match message.split_once(" `") {
-        Some(("unknown field", _)) => "key",
-        Some(("unknown variant", _)) => "value",
-        Some(("missing field", key)) => return format!("the key `{key} is missing"),
-        _ => {
-            let numbers = [
-                ("f64", "a number"),
-                ("u8", "a whole number up to 255"),
-                ("u16", "a whole number up to 65535"),
-            ];
-            let whole = ["u32", "u64", "usize"].map(|name| (name, "a whole number"));
-            let plain = |text: String, (name, words)| {
-                text.replace(&format!("expected {name}"), &format!("expected {words}"))
-            };
-            return numbers
-                .into_iter()
-                .chain(whole)
-                .fold(message.trim().replace('\n', ": "), plain);
-        }
-    };
-    let mut quoted = message.split('`').skip(1).step_by(2);
-    let word = quoted.next().unwrap_or_default();
-    let known: Vec<_> = quoted.collect();
-    let shown = word.escape_debug();
-    match closest(word, known.iter().copied()) {
-        Some(likely) => format!("unknown {what} `{shown}`: did you mean `{likely}`?"),
-        None => format!("unknown {what} `{shown}`: use one of {}", known.join(", ")),
-    }
-}
-
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[derive(Debug, serde::Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct Sample {
-        name: String,
-        bandwidth: intserv::Rate,
-    }
-
-    #[test]
-    fn faults_get_their_line_and_a_suggestion() {
-        let fault = |text| parse_toml::<Sample>(text).unwrap_err().to_string();
-        assert_eq!(
-            fault("name = 'a'\n\nbandwith = '1M'"),
-            "line 3: unknown key `bandwith`: did you mean `bandwidth`?"
-        );
-        assert_eq!(
-            fault("zzz = 1"),
-            "line 1: unknown key `zzz`: use one of name, bandwidth"
-        );
-        assert!(fault("name = 'a'").ends_with("the key `bandwidth` is missing"));
-        assert!(fault("name = 'a'\nbandwidth = nan").starts_with("line 2: \"NaN\" is not"));
-        assert!(
-            fault("\nname =\u{a0}'a'").contains("U+00A0") && fault("name = “a”").contains("U+201C")
-        );
-        let quoted =
-            parse_toml::<std::collections::HashMap<String, f64>>("share = '5'").unwrap_err();
-        assert!(quoted.to_string().ends_with("expected a number"));
-        let sample: Sample = parse_toml("name = 'a'\nbandwidth = 1e6").unwrap();
-        assert_eq!((&*sample.name, sample.bandwidth.bps()), ("a", 1_000_000));
-    }
-}
+mod tests;

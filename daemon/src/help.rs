@@ -64,24 +64,25 @@ const SUMMARIES: &[Summary] = &[
     },
 ];
 
-/// As [`clap::Parser::parse`], with help and errors that fit the terminal.
+/// As [`clap::Parser::parse`], with help and errors that fit the terminal, and a warning for
+/// each value that is likely a slip.
 pub fn parse<T: clap::Parser>() -> T {
     try_parse().unwrap_or_else(|error| exit(&error))
 }
 
-/// The same for a caller that has more to say of an error, before it calls [`exit`].
-pub fn try_parse<T: clap::Parser>() -> Result<T, clap::Error> {
+fn try_parse<T: clap::Parser>() -> Result<T, clap::Error> {
     let width = terminal::width(&stdout()).unwrap_or(USUAL_WIDTH);
     let command = T::command().term_width(width.min(WIDEST_HELP));
     let name = command.get_name().to_owned();
     let mut command = summarise(command, &name);
     let mut matches = command.try_get_matches_from_mut(env::args_os())?;
+    crate::config::warn_of_flags(&command, &matches);
     T::from_arg_matches_mut(&mut matches).map_err(|error| error.format(&mut command))
 }
 
 /// Prints help, the version or a usage error, and ends the program. clap would wrap neither its
 /// errors nor its line of usage.
-pub fn exit(error: &clap::Error) -> ! {
+fn exit(error: &clap::Error) -> ! {
     let is_terminal = match error.use_stderr() {
         true => stderr().is_terminal(),
         false => stdout().is_terminal(),

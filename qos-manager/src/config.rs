@@ -15,7 +15,7 @@ pub(crate) use link_rate::{LinkRate, RateRange};
 pub(crate) use overhead::Overhead;
 use qos_daemon::{
     Access, AccessConfig,
-    config::{FileError, TextError, Version, parse_toml, read_text},
+    config::{Document, FileError, Lines, TextError, Version, read_text, value},
 };
 use serde::{Deserialize, Serialize};
 pub(crate) use standing::Standing;
@@ -25,9 +25,10 @@ pub(crate) use standing::Standing;
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
     pub(crate) version: Version,
-    /// What the file says that has no effect.
+    /// What the file says that has no effect, or is unlikely to be meant.
     #[serde(skip)]
     notes: Vec<FileError>,
+    #[serde(deserialize_with = "value::metrics")]
     pub(crate) metrics: Option<SocketAddr>,
     #[serde(rename = "interface", skip_serializing_if = "Vec::is_empty")]
     pub(crate) interfaces: Vec<InterfaceConfig>,
@@ -47,7 +48,7 @@ impl Config {
         altq::is_altq(text)
     }
 
-    /// What the file says that has no effect.
+    /// Warnings: what the file says that has no effect, or is unlikely to be meant.
     pub fn notes(&self) -> &[FileError] {
         &self.notes
     }
@@ -60,21 +61,29 @@ impl Config {
 
     /// Reads TOML or altq.conf and checks it, as far as that can be done without the interfaces.
     pub fn read(path: &Path) -> Result<Self, FileError> {
-        let text = read_text(path)?;
+        Self::parse(&read_text(path)?, path)
+    }
+
+    /// The same for text that is, or is to be, the file at `path`.
+    pub fn parse(text: &str, path: &Path) -> Result<Self, FileError> {
+        let mut lines = Lines::default();
         // Most likely it is being written, or the disk is full. A reload would end every reservation.
         let parsed = if text.trim().is_empty() {
             Err(TextError::new(
                 "the file is empty: to manage nothing, write `version = 1`",
             ))
-        } else if altq::is_altq(&text) {
-            altq::parse(&text)
+        } else if altq::is_altq(text) {
+            altq::parse(text)
         } else {
-            parse_toml(&text).map(|config| (config, Vec::new()))
+            Document::parse(text).map(|document| {
+                lines = document.lines;
+                (document.value, document.warnings)
+            })
         };
         let (mut config, notes): (Self, _) = parsed.map_err(|fault| fault.in_file(path))?;
         config.notes = notes.into_iter().map(|note| note.in_file(path)).collect();
-        let checked = config.check().map(|()| config);
-        checked.map_err(|fault| TextError::new(fault).in_file(path))
+        let checked = config.check_at(&lines).map(|()| config);
+        checked.map_err(|fault| fault.in_file(path))
     }
 
     /// What it sets up, in a few words.
@@ -94,24 +103,32 @@ impl Config {
     }
 
     pub(crate) fn check(&self) -> Result<(), String> {
-        if let Some(address) = self.metrics {
-            qos_daemon::metrics::check_address(address).map_err(|error| error.to_string())?;
-        }
-        Access::new(self.access.clone())?;
+        let checked = self.check_at(&Lines::default());
+        checked.map_err(|fault| fault.message)
+    }
+
+    fn check_at(&self, lines: &Lines) -> Result<(), TextError> {
+        Access::new(self.access.clone()).map_err(|fault| lines.at("access", fault))?;
         let mut names = BTreeSet::new();
-        for interface in &self.interfaces {
+        for (index, interface) in self.interfaces.iter().enumerate() {
             let name = &interface.name;
-            (interface.check()).map_err(|fault| format!("interface {name:?}: {fault}"))?;
+            let here = |fault| lines.at(&format!("interface.{index}"), fault);
+            interface.check().map_err(|fault| {
+                let key = interface.key_at_fault();
+                let place = format!("interface.{index}.{key}");
+                lines.at(&place, format!("interface {name:?}: {fault}"))
+            })?;
             if !names.insert(name) {
-                return Err(format!("interface {name:?} is named twice"));
+                return Err(here(format!("interface {name:?} is named twice")));
             }
         }
-        standing::check_all(&self.reservations, &self.interfaces)
+        standing::check_all(&self.reservations, &self.interfaces, lines)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use qos_daemon::config::parse_toml;
 
     use super::*;
 

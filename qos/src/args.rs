@@ -5,9 +5,10 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use intserv::{
-    Bytes, Delay, Demand, EndpointPattern, Flow, FlowPattern, Options, ProtocolPattern, Rate,
-    Service, Spec, Treatment, Tspec,
+    Bytes, Delay, Demand, Flow, FlowPattern, Options, ProtocolPattern, Rate, Service, Spec,
+    Treatment, Tspec,
 };
+use qos_daemon::config::hosts::NamedEndpoint;
 
 use crate::exit::usage;
 
@@ -17,24 +18,43 @@ pub struct FlowArgs {
     /// udp, tcp, any, or a protocol number
     #[arg(long, value_name = "PROTO")]
     proto: Option<ProtocolPattern>,
-    /// Where the packets go, such as 192.0.2.9:5004 or 192.0.2.0/24:5000-5010; leave out the
-    /// address or the port for any
-    #[arg(long, value_name = "ADDR[/LEN]:PORT[-PORT]", requires = "proto")]
-    to: Option<EndpointPattern>,
-    /// Where they come from, before or after NAT
-    #[arg(long, value_name = "ADDR[/LEN]:PORT[-PORT]", requires = "proto")]
-    from: Option<EndpointPattern>,
+    /// Where the packets go, such as 192.0.2.9:5004, pbx.example:5060 or
+    /// 192.0.2.0/24:5000-5010; leave out the address or the port for any
+    #[arg(long, value_name = "HOST:PORT")]
+    to: Option<NamedEndpoint>,
+    /// Where they come from, in the same forms, before or after NAT
+    #[arg(long, value_name = "HOST:PORT")]
+    from: Option<NamedEndpoint>,
 }
 
 impl FlowArgs {
-    pub fn pattern(&self) -> Result<Option<FlowPattern>> {
+    /// One for each address of a host name, and none if no flow is named.
+    pub fn patterns(&self) -> Result<Vec<FlowPattern>> {
         let Some(protocol) = self.proto else {
-            return Ok(None);
+            let flag = match (&self.to, &self.from) {
+                (None, None) => return Ok(Vec::new()),
+                (Some(_), _) => "--to",
+                (None, Some(_)) => "--from",
+            };
+            return Err(usage(format!(
+                "{flag} needs a protocol: add `--proto udp`, `--proto tcp` or `--proto any`"
+            )));
         };
-        let from = self.from.unwrap_or_default();
-        let pattern = FlowPattern::new(protocol, from, self.to.unwrap_or_default());
-        pattern.validate().map_err(usage)?;
-        Ok(Some(pattern))
+        let from = self.from.clone().unwrap_or_default();
+        let to = self.to.clone().unwrap_or_default();
+        from.flows_to(&to, protocol).map_err(usage)
+    }
+
+    /// For what takes one flow alone: that to the address which programs try first.
+    pub fn pattern(&self) -> Result<Option<FlowPattern>> {
+        let patterns = self.patterns()?;
+        if let [first, second, ..] = patterns[..] {
+            tell!(
+                "the name has several addresses, and only {first} is covered: for another, such \
+                 as {second}, give the address"
+            );
+        }
+        Ok(patterns.first().copied())
     }
 }
 

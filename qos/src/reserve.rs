@@ -31,12 +31,17 @@ pub struct Args {
 const NAME_SOMETHING: &str = "name the flow, as in --proto udp --to 192.0.2.9:5004, or who sends, with --pid, --unit, --cgroup or --netns";
 
 pub fn main(args: &Args) -> Result<()> {
-    let flow = args.flow.pattern()?;
+    let flows = match args.place.rsvp {
+        true => args.flow.pattern()?.into_iter().collect(),
+        false => args.flow.patterns()?,
+    };
+    let flow = flows.first().copied();
     let who = args.who.who()?;
+    let named: Vec<_> = flows.iter().map(ToString::to_string).collect();
     let subject = match (&who, flow) {
-        (Some(who), Some(flow)) => format!("{flow} of {who}"),
+        (Some(who), Some(_)) => format!("{} of {who}", named.join(" and ")),
         (Some(who), None) => who.to_string(),
-        (None, Some(flow)) => flow.to_string(),
+        (None, Some(_)) => named.join(" and "),
         (None, None) => return Err(usage(NAME_SOMETHING)),
     };
     let demand = args.spec.demand(&args.place)?;
@@ -48,7 +53,7 @@ pub fn main(args: &Args) -> Result<()> {
         if args.incoming {
             request = request.incoming();
         }
-        let request = flow.into_iter().fold(request, libqos::Request::pattern);
+        let request = flows.into_iter().fold(request, libqos::Request::pattern);
         let reservation = who
             .into_iter()
             .fold(request, libqos::Request::who)

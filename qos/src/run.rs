@@ -6,6 +6,7 @@
 
 mod child;
 mod cover;
+mod misplaced;
 mod server;
 mod shim;
 mod user;
@@ -76,6 +77,7 @@ impl Args {
 }
 
 pub fn main(args: &Args) -> Result<()> {
+    misplaced::check(args)?;
     let filter = args.flow.pattern()?;
     let demand = args.spec.demand(&args.place)?;
     let shaping = match args.shaping {

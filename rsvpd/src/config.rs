@@ -12,7 +12,7 @@ use intserv::{Bytes, Rate, duration};
 use key::KeyConfig;
 use qos_daemon::{
     Access, AccessConfig,
-    config::{FileError, TextError, Version, read_toml},
+    config::{Document, FileError, Lines, TextError, Version, value},
 };
 use rsvp_engine::{Limits, Settings};
 use serde::Deserialize;
@@ -49,12 +49,28 @@ pub(crate) struct MulticastRoute {
     pub to: Vec<String>,
 }
 
+impl MulticastRoute {
+    fn check(&self) -> Result<(), String> {
+        let Self { group, source, .. } = self;
+        let is_mixed = source.is_some_and(|source| source.is_ipv4() != group.is_ipv4());
+        if !group.is_multicast() || is_mixed {
+            return Err(format!(
+                "multicast-route {group}: give a multicast group, and a source of its family"
+            ));
+        }
+        Ok(())
+    }
+}
+
 /// All of rsvpd's settings.
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
     #[serde(rename = "version")]
     _version: Version,
+    /// What the file says that is unlikely to be meant.
+    #[serde(skip)]
+    pub warnings: Vec<FileError>,
     #[serde(with = "duration::option")]
     pub(crate) refresh: Option<Duration>,
     missed_refreshes: Option<u8>,
@@ -63,6 +79,7 @@ pub struct Config {
     pub(crate) interfaces: Option<Vec<String>>,
     pub(crate) udp_interfaces: Vec<String>,
     pub(crate) unmanaged: Unmanaged,
+    #[serde(deserialize_with = "value::metrics")]
     pub(crate) metrics: Option<SocketAddr>,
     limits: LimitsConfig,
     #[serde(rename = "key")]
@@ -83,30 +100,33 @@ pub(crate) fn check_refresh(refresh: Duration) -> Result<Duration, String> {
 }
 
 impl Config {
-    /// The top-level keys that only this kind of file has.
-    pub const OWN_KEYS: [&str; 10] = [
-        "refresh",
-        "missed-refreshes",
-        "blockade-refreshes",
-        "refresh-reduction",
-        "interfaces",
-        "udp-interfaces",
-        "unmanaged",
-        "limits",
-        "key",
-        "multicast-route",
-    ];
-
     /// Reads a file and checks it.
     pub fn read(path: &Path) -> Result<Self, FileError> {
-        let mut config: Self = read_toml(path)?;
+        let document = Document::<Self>::read(path)?;
+        let mut config = document.value;
+        let warnings = document.warnings.into_iter();
+        config.warnings = warnings.map(|warning| warning.in_file(path)).collect();
         let folder = path.parent().unwrap_or(path);
-        let loaded = config
-            .keys
-            .iter_mut()
-            .try_for_each(|key| key.load_secret(folder));
-        let checked = loaded.and_then(|()| config.resolve()).map(|_| config);
-        checked.map_err(|fault| TextError::new(fault).in_file(path))
+        let checked = config.load(folder, &document.lines).map(|()| config);
+        checked.map_err(|fault| fault.in_file(path))
+    }
+
+    /// Reads the secrets, and checks each part by itself first, so that a fault has its line.
+    fn load(&mut self, folder: &Path, lines: &Lines) -> Result<(), TextError> {
+        for (index, key) in self.keys.iter_mut().enumerate() {
+            let here = |fault| lines.at(&format!("key.{index}"), fault);
+            key.load_secret(folder).map_err(here)?;
+            key::resolve(std::slice::from_ref(key)).map_err(here)?;
+        }
+        for (index, route) in self.multicast_routes.iter().enumerate() {
+            let here = |fault| lines.at(&format!("multicast-route.{index}"), fault);
+            route.check().map_err(here)?;
+        }
+        if let Some(refresh) = self.refresh {
+            check_refresh(refresh).map_err(|fault| lines.at("refresh", fault))?;
+        }
+        Access::new(self.access.clone()).map_err(|fault| lines.at("access", fault))?;
+        self.resolve().map(drop).map_err(TextError::new)
     }
 
     /// What it sets up, in a few words.
@@ -124,17 +144,8 @@ impl Config {
 
     /// The state machine's part of it, and who may reserve.
     pub(crate) fn resolve(&self) -> Result<(Settings, Access), String> {
-        if let Some(address) = self.metrics {
-            qos_daemon::metrics::check_address(address).map_err(|error| error.to_string())?;
-        }
-        for MulticastRoute { group, source, .. } in &self.multicast_routes {
-            if !group.is_multicast()
-                || source.is_some_and(|source| source.is_ipv4() != group.is_ipv4())
-            {
-                return Err(format!(
-                    "multicast-route {group}: give a multicast group, and a source of its family"
-                ));
-            }
+        for route in &self.multicast_routes {
+            route.check()?;
         }
         let default = Settings::default();
         let settings = Settings {

@@ -64,6 +64,9 @@ impl Args {
             .map(Config::read)
             .transpose()?
             .unwrap_or_default();
+        for warning in &config.warnings {
+            tracing::warn!("{warning}");
+        }
         config.refresh = self.refresh.or(config.refresh);
         Ok(config)
     }

@@ -71,10 +71,11 @@ impl Serialize for Bytes {
 
 impl<'de> Deserialize<'de> for Bytes {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(TextVisitor {
+        let visitor = TextVisitor {
             expecting: "a size such as \"32kB\"",
             parse: str::parse,
-        })
+        };
+        visitor.read("Bytes", deserializer)
     }
 }
 

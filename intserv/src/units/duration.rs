@@ -14,11 +14,11 @@ pub fn parse(text: &str) -> Result<Duration, UnitError> {
     let quantity = Quantity::split(text, "duration", "20ms or 30s")?;
     let nanos = match quantity.unit.to_lowercase().as_str() {
         "ns" => 1,
-        "us" | "µs" | "μs" | "usec" => 1_000,
-        "ms" | "msec" => 1_000_000,
-        "s" | "sec" => 1_000_000_000,
-        "m" | "min" => 60_000_000_000,
-        "h" => 3_600_000_000_000,
+        "us" | "µs" | "μs" | "usec" | "microsecond" | "microseconds" => 1_000,
+        "ms" | "msec" | "millisecond" | "milliseconds" => 1_000_000,
+        "s" | "sec" | "secs" | "second" | "seconds" => 1_000_000_000,
+        "m" | "min" | "mins" | "minute" | "minutes" => 60_000_000_000,
+        "h" | "hour" | "hours" => 3_600_000_000_000,
         "" if quantity.scaled(1_000_000_000) == Ok(0) => 0,
         "" => return Err(quantity.error("it needs a unit")),
         _ => return Err(quantity.unknown_unit()),
@@ -43,10 +43,11 @@ pub fn serialize<S: Serializer>(duration: &Duration, serializer: S) -> Result<S:
 
 /// Reads a duration as [`parse`] does.
 pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    deserializer.deserialize_any(TextVisitor {
+    let visitor = TextVisitor {
         expecting: "a duration such as \"20ms\"",
         parse,
-    })
+    };
+    visitor.read("Duration", deserializer)
 }
 
 /// The same for an `Option<Duration>`; use it with `#[serde(default)]`.

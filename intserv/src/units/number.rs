@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use serde::de::{self, Visitor};
+use serde::de::{self, Deserializer, Visitor};
 
 /// A quantity that could not be read. The message says what to write instead.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -112,11 +112,27 @@ pub(super) struct TextVisitor<T> {
     pub parse: fn(&str) -> Result<T, UnitError>,
 }
 
-impl<T> Visitor<'_> for TextVisitor<T> {
+impl<T> TextVisitor<T> {
+    /// Asks for a newtype called `kind`, from which a reader of config files learns what the
+    /// value is, and can warn of one that is likely a slip. Other formats pass over the name.
+    pub fn read<'de, D: Deserializer<'de>>(
+        self,
+        kind: &'static str,
+        deserializer: D,
+    ) -> Result<T, D::Error> {
+        deserializer.deserialize_newtype_struct(kind, self)
+    }
+}
+
+impl<'de, T> Visitor<'de> for TextVisitor<T> {
     type Value = T;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.expecting)
+    }
+
+    fn visit_newtype_struct<D: Deserializer<'de>>(self, inner: D) -> Result<T, D::Error> {
+        inner.deserialize_any(self)
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {

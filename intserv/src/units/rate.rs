@@ -128,10 +128,11 @@ impl Serialize for Rate {
 
 impl<'de> Deserialize<'de> for Rate {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(TextVisitor {
+        let visitor = TextVisitor {
             expecting: "a rate such as \"5mbit\"",
             parse: str::parse,
-        })
+        };
+        visitor.read("Rate", deserializer)
     }
 }
 

@@ -251,6 +251,14 @@ impl Policy {
     /// Checks the settings, and makes the discipline.
     pub fn build(&self, link: &Link, seed: u64) -> Result<Box<dyn Discipline>, String> {
         let (classes, mut names) = (self.classes(), HashSet::new());
+        if classes.is_empty() {
+            let name = self.name();
+            return Err(format!(
+                "{name} needs classes, one of them the default: write discipline.{name}.class = \
+                 [{{ name = \"all\", {}default = true }}], and add your own",
+                if name == "cbq" { "share = 100, " } else { "" }
+            ));
+        }
         if classes.len() > MAX_CLASSES {
             return Err(format!("there may be {MAX_CLASSES} classes at most"));
         }

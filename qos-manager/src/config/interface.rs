@@ -221,6 +221,35 @@ impl InterfaceConfig {
         self.directions().try_for_each(|one| self.check_link(one))
     }
 
+    /// For settings that fail their check: the key without which they would pass, or else `name`.
+    pub fn key_at_fault(&self) -> &'static str {
+        type Reset = fn(&mut InterfaceConfig);
+        let resets: [(&str, Reset); 9] = [
+            ("discipline", |one| one.discipline = None),
+            ("delay", |one| one.delay = None),
+            ("download", |one| one.download = None),
+            ("probe", |one| one.probe.clear()),
+            ("exempt", |one| one.exempt.clear()),
+            ("guaranteed", |one| one.guaranteed = QueueConfig::default()),
+            ("controlled-load", |one| {
+                one.controlled_load = QueueConfig::default()
+            }),
+            ("best-effort", |one| {
+                one.best_effort = QueueConfig::default()
+            }),
+            ("bandwidth", |one| one.bandwidth = ASSUMED_SPEED.into()),
+        ];
+        let mends = |(_, reset): &(&str, Reset)| {
+            let mut without = self.clone();
+            reset(&mut without);
+            without.check().is_ok()
+        };
+        resets
+            .into_iter()
+            .find(mends)
+            .map_or("name", |(key, _)| key)
+    }
+
     fn check_probes(&self) -> Result<(), String> {
         let moves = self.moves();
         match self.probe.len() {

@@ -6,10 +6,11 @@ use std::{
 };
 
 use intserv::{
-    Bytes, Delay, Demand, Direction, EndpointPattern, FlowPattern, Options, ProtocolPattern, Rate,
-    Spec, SpecError, Treatment, Who,
+    Bytes, Delay, Demand, Direction, FlowError, FlowPattern, Options, ProtocolPattern, Rate, Spec,
+    SpecError, Treatment, Who,
 };
 use qos_core::{Ledger, Request, Senders, Session, Slot};
+use qos_daemon::config::{Lines, TextError, hosts::NamedEndpoint, value};
 use serde::{Deserialize, Serialize};
 
 use super::{InterfaceConfig, LinkRate, is_default};
@@ -26,9 +27,9 @@ pub struct Standing {
     netns: Option<String>,
     proto: Option<ProtocolPattern>,
     #[serde(default)]
-    to: EndpointPattern,
+    to: NamedEndpoint,
     #[serde(default)]
-    from: EndpointPattern,
+    from: NamedEndpoint,
     #[serde(default, skip_serializing_if = "is_default")]
     incoming: bool,
     service: Option<Treatment>,
@@ -39,7 +40,9 @@ pub struct Standing {
     priority: u8,
     burst: Option<Bytes>,
     peak: Option<Rate>,
+    #[serde(default, deserialize_with = "value::size")]
     min_packet: Option<u32>,
+    #[serde(default, deserialize_with = "value::size")]
     max_packet: Option<u32>,
     reserved_rate: Option<Rate>,
     #[serde(default, with = "intserv::duration::option")]
@@ -47,9 +50,10 @@ pub struct Standing {
 }
 
 impl Standing {
-    pub fn flow(&self) -> FlowPattern {
-        let flow = |proto| FlowPattern::new(proto, self.from, self.to);
-        self.proto.map_or(FlowPattern::ANY, flow)
+    /// One for each address of a host name, and none without `proto`.
+    fn flows(&self) -> Result<Vec<FlowPattern>, FlowError> {
+        let flows = |proto| self.from.flows_to(&self.to, proto);
+        self.proto.map_or(Ok(Vec::new()), flows)
     }
 
     fn named(&self) -> impl Iterator<Item = Who> {
@@ -67,20 +71,26 @@ impl Standing {
                     .into(),
             );
         }
-        let has_ends = [self.from, self.to] != [EndpointPattern::ANY; 2];
+        let has_ends = !is_default(&self.from) || !is_default(&self.to);
         match &self.named().collect::<Vec<_>>()[..] {
             [_, _, ..] => return Err("give only one of `unit`, `cgroup` and `netns`".into()),
-            _ if self.proto.is_none() && has_ends => return Err("missing field `proto`".into()),
+            _ if self.proto.is_none() && has_ends => {
+                return Err(
+                    "the key `proto` is missing: add proto = \"udp\", \"tcp\" or \"any\"".into(),
+                );
+            }
             [] if self.proto.is_none() => {
-                return Err("missing field `proto`, `unit`, `cgroup` or `netns`".into());
+                return Err(
+                    "it names no traffic: give `proto`, `unit`, `cgroup` or `netns`".into(),
+                );
             }
             [who] => who.validate().map_err(|e| e.to_string())?,
             [] => {}
         }
-        let valid = self.proto.map_or(Ok(()), |_| self.flow().validate());
-        valid.map_err(|e| e.to_string())
+        self.flows().map(drop).map_err(|e| e.to_string())
     }
 
+    /// Its traffic has been checked.
     pub fn request(&self) -> Result<Request, SpecError> {
         let has_sizes = self.burst.is_some()
             || self.peak.is_some()
@@ -109,7 +119,7 @@ impl Standing {
         Ok(Request {
             interface: self.interface.clone(),
             direction: Direction::from_incoming(self.incoming),
-            flows: self.proto.map(|_| self.flow()).into_iter().collect(),
+            flows: self.flows().unwrap_or_default(),
             senders: Senders {
                 who: self.named().next(),
                 ..Senders::default()
@@ -147,7 +157,11 @@ impl Standing {
 }
 
 /// Checks each reservation, and that those whose interface is known fit on it together.
-pub fn check_all(all: &[Standing], interfaces: &[InterfaceConfig]) -> Result<(), String> {
+pub fn check_all(
+    all: &[Standing],
+    interfaces: &[InterfaceConfig],
+    lines: &Lines,
+) -> Result<(), TextError> {
     let (mut names, mut flows) = (BTreeSet::new(), BTreeSet::new());
     let mut ledgers = BTreeMap::new();
     for interface in interfaces {
@@ -156,14 +170,15 @@ pub fn check_all(all: &[Standing], interfaces: &[InterfaceConfig]) -> Result<(),
         for direction in interface.directions().filter(is_known) {
             let model = interface
                 .assumed_model(direction)
-                .map_err(|e| e.to_string())?;
+                .map_err(|e| TextError::new(e.to_string()))?;
             ledgers.insert(direction.link_name(&interface.name), Ledger::new(model));
         }
     }
     if all.len() > Slot::ALL.len() {
-        return Err(format!("{} reservations are the limit", Slot::ALL.len()));
+        let most = Slot::ALL.len();
+        return Err(TextError::new(format!("{most} reservations are the limit")));
     }
-    for (standing, slot) in all.iter().zip(Slot::ALL.map(Slot)) {
+    for ((index, standing), slot) in all.iter().enumerate().zip(Slot::ALL.map(Slot)) {
         let mut check = || -> Result<(), String> {
             qos_daemon::check_name(&standing.name)?;
             if !names.insert(&standing.name) {
@@ -175,13 +190,16 @@ pub fn check_all(all: &[Standing], interfaces: &[InterfaceConfig]) -> Result<(),
             let link = interface.map(|one| request.direction.link_name(&one.name));
             let who = request.senders.who.as_ref();
             let sender = who.map(Who::to_string);
-            if !flows.insert((link.clone(), request.direction, sender, standing.flow())) {
-                return Err("another reservation has the same flow".into());
+            let whole = request.flows.is_empty().then_some(FlowPattern::ANY);
+            for flow in request.flows.iter().copied().chain(whole) {
+                if !flows.insert((link.clone(), request.direction, sender.clone(), flow)) {
+                    return Err("another reservation has the same flow".into());
+                }
             }
             if let Some(ledger) = link.and_then(|name| ledgers.get_mut(&name)) {
                 // Who a name stands for is known only when the manager runs.
                 let selectors = match who {
-                    None => vec![standing.flow().into()],
+                    None => request.flows.iter().map(|&flow| flow.into()).collect(),
                     Some(_) => Vec::new(),
                 };
                 let quoted = ledger.quote(slot, &request.demand, &selectors, None, None);
@@ -194,7 +212,10 @@ pub fn check_all(all: &[Standing], interfaces: &[InterfaceConfig]) -> Result<(),
             }
             Ok(())
         };
-        check().map_err(|fault| format!("reservation {:?}: {fault}", standing.name))?;
+        check().map_err(|fault| {
+            let message = format!("reservation {:?}: {fault}", standing.name);
+            lines.at(&format!("reservation.{index}"), message)
+        })?;
     }
     Ok(())
 }
