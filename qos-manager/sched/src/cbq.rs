@@ -31,6 +31,9 @@ struct Class {
     level: usize,
     priority: u8,
     borrows: bool,
+    /// The configured class that it stands for has `borrow`, so `efficient` may choose it. The
+    /// leaves that we add always borrow from that class, which does not let them go beyond it.
+    may_exceed: bool,
     /// The bytes of a turn; 0 is one packet.
     quantum: i64,
     pace: Pace,
@@ -57,7 +60,7 @@ pub struct Cbq {
     payers: [Rings; LEVELS],
     paying: Members,
     borrowing: Members,
-    /// With `efficient`: the leaves that have something to send.
+    /// With `efficient`: the leaves that have something to send and may exceed their share.
     waiting: Option<(Rings, Members)>,
     /// Classes that have something to send and no tokens, by when they will.
     starved: Calendar,
@@ -125,7 +128,7 @@ impl Cbq {
                 self.starved.insert(at, ready);
             }
             if let Some((rings, members)) = self.waiting.as_mut().filter(|_| class.level == 0) {
-                members.place(rings, at, wants);
+                members.place(rings, at, wants.filter(|_| class.may_exceed));
             }
             if let Some(parent) = next {
                 self.borrowing.place(
@@ -264,8 +267,10 @@ impl Discipline for Cbq {
             self.classes[parent].priority,
         );
         while self.classes.len() <= at {
-            self.classes
-                .push(Class::leaf(parent, priority, Rate::ZERO, &self.link));
+            self.classes.push(Class {
+                may_exceed: self.classes[parent].may_exceed,
+                ..Class::leaf(parent, priority, Rate::ZERO, &self.link)
+            });
         }
         self.grow();
         let class = &mut self.classes[at];

@@ -35,6 +35,7 @@ impl Class {
             level: 0,
             priority,
             borrows: true,
+            may_exceed: false,
             quantum: 0,
             pace: Pace::new(rate, bucket(rate, link)),
             queue: Default::default(),
@@ -112,6 +113,7 @@ pub fn build(policy: &policy::Cbq, link: &Link) -> Result<(Vec<Class>, Vec<usize
         .map(|((class, &parent), &rate)| Class {
             parent,
             borrows: class.borrow,
+            may_exceed: class.borrow,
             pace: Pace::new(rate, class.burst.unwrap_or(bucket(rate, link))),
             ..Class::leaf(0, class.priority.unwrap_or(1), rate, link)
         })
@@ -127,7 +129,10 @@ pub fn build(policy: &policy::Cbq, link: &Link) -> Result<(Vec<Class>, Vec<usize
             };
             leaves[at] = classes.len();
             classes[at].level = classes[at].level.max(1);
-            classes.push(Class::leaf(at, classes[at].priority, rate, link));
+            classes.push(Class {
+                may_exceed: config.borrow,
+                ..Class::leaf(at, classes[at].priority, rate, link)
+            });
             rates.push(rate);
         }
         let (leaf, limit) = (
