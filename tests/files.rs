@@ -80,6 +80,10 @@ fn figure_1_of_the_qosbox_paper_loads() {
         toml.matches("delay-ratio = 2.0\nloss-ratio = 2.0").count(),
         2
     );
+    assert!(
+        toml.contains("dscp = 3") && !toml.contains("tos ="),
+        "{toml}"
+    );
 }
 
 #[test]

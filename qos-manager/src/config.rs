@@ -11,6 +11,7 @@ use std::{collections::BTreeSet, net::SocketAddr, path::Path};
 
 pub(crate) use exemption::Exemption;
 pub(crate) use interface::InterfaceConfig;
+use intserv::Direction;
 pub(crate) use link_rate::{LinkRate, RateRange};
 pub(crate) use overhead::Overhead;
 use qos_daemon::{
@@ -75,8 +76,9 @@ impl Config {
         } else if altq::is_altq(text) {
             altq::parse(text)
         } else {
-            Document::parse(text).map(|document| {
+            Document::<Self>::parse(text).map(|mut document| {
                 lines = document.lines;
+                document.warnings.extend(document.value.slips(&lines));
                 (document.value, document.warnings)
             })
         };
@@ -105,6 +107,21 @@ impl Config {
     pub(crate) fn check(&self) -> Result<(), String> {
         let checked = self.check_at(&Lines::default());
         checked.map_err(|fault| fault.message)
+    }
+
+    /// The likely slips in the disciplines' settings.
+    fn slips(&self, lines: &Lines) -> Vec<TextError> {
+        let mut warnings = Vec::new();
+        for (index, interface) in self.interfaces.iter().enumerate() {
+            let Some(policy) = &interface.discipline else {
+                continue;
+            };
+            for slip in policy.slips(interface.assumed_range(Direction::Out).floor) {
+                let place = format!("interface.{index}.discipline.{}", slip.place(policy));
+                warnings.push(lines.at(&place, slip.message));
+            }
+        }
+        warnings
     }
 
     fn check_at(&self, lines: &Lines) -> Result<(), TextError> {

@@ -23,7 +23,7 @@ use crate::{
     queue::{Queue, Store},
 };
 
-const LEVELS: usize = 8;
+pub const LEVELS: usize = 8;
 
 struct Class {
     parent: Option<usize>,

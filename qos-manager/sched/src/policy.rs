@@ -1,12 +1,14 @@
 //! The settings of the disciplines, as config and scenario files have them.
 
 mod filter;
+mod slip;
 
 use std::{collections::HashSet, time::Duration};
 
 pub use filter::{Family, Filter, Filters};
 use intserv::{Rate, duration};
 use serde::{Deserialize, Serialize};
+pub use slip::{Part, Slip};
 
 use crate::{Discipline, Fifo, Link, cbq, csfq, jobs, priq};
 
@@ -214,7 +216,8 @@ impl Policy {
         }
     }
 
-    fn filter_list(&self) -> &[Filter] {
+    /// Its filters, as they are written.
+    pub fn filter_list(&self) -> &[Filter] {
         match self {
             Self::Fifo(_) => &[],
             Self::Priq(Priq { filter, .. })

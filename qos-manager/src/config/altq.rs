@@ -2,17 +2,26 @@
 
 mod class;
 mod filter;
+#[cfg(test)]
+mod tests;
+mod value;
 mod words;
 
 use std::collections::HashMap;
 
-use qos_daemon::config::TextError;
-use qos_sched::{Policy, policy};
+use intserv::Direction;
+use qos_daemon::config::{TextError, closest, doubt};
+use qos_sched::{
+    Policy,
+    policy::{self, Part},
+};
 use words::Words;
 
 use super::{Config, InterfaceConfig};
 
-const COMMANDS: [&str; 5] = ["interface", "class", "filter", "filter6", "conditioner"];
+const COMMANDS: [&str; 4] = ["interface", "class", "filter", "filter6"];
+/// Commands of ALTQ and of pf.conf that are refused by name.
+const OTHER_COMMANDS: [&str; 3] = ["conditioner", "altq", "queue"];
 
 /// An interface, and what is known of it so far.
 struct Declared {
@@ -21,72 +30,127 @@ struct Declared {
     limit: Option<u32>,
     /// The `priority` of each of its JoBS classes.
     indexes: Vec<u8>,
-    /// Its own line, and that of each class.
-    lines: HashMap<Option<String>, usize>,
+    line: usize,
+    class_lines: HashMap<String, usize>,
+    filter_lines: Vec<usize>,
 }
 
-/// Whether the first command of `text` is one of altq.conf, and not a TOML key.
+/// Whether `text` is altq.conf. TOML starts with a table or a key, and altq.conf has a command
+/// somewhere, even if its first line is wrong.
 pub fn is_altq(text: &str) -> bool {
-    let first = words::commands(text).into_iter().next();
-    first.is_some_and(|mut words| {
-        words
-            .next()
-            .is_some_and(|word| COMMANDS.contains(&word.as_str()))
-            && !words
-                .next()
-                .is_some_and(|word| word.starts_with(['=', '.']))
-    })
-}
-
-/// The settings, and a note for each word that was read and has no effect.
-pub fn parse(text: &str) -> Result<(Config, Vec<TextError>), TextError> {
-    let (mut all, mut notes) = (Vec::new(), Vec::new());
     for mut words in words::commands(text) {
-        let line = words.line;
-        match words.word("a command")?.as_str() {
-            "interface" => {
-                let (interface, limit) = interface(&mut words, &mut notes)?;
-                all.push(Declared {
-                    interface,
-                    limit,
-                    indexes: Vec::new(),
-                    lines: [(None, line)].into(),
-                });
-            }
-            "class" => {
-                let kind = words.word("a discipline")?;
-                let declared = declared(&mut all, &mut words)?;
-                let name = class::parse(&kind, declared, &mut words, &mut notes)?;
-                declared.lines.insert(Some(name), line);
-            }
-            command @ ("filter" | "filter6") => filter::parse(
-                command == "filter6",
-                &mut declared(&mut all, &mut words)?.interface,
-                &mut words,
-            )?,
-            "conditioner" => return Err(words.fault("conditioner is not supported")),
-            other => return Err(words.unknown("command", other, &COMMANDS[..4])),
+        let first = words.next().unwrap_or_default().to_ascii_lowercase();
+        let is_key = words
+            .peek()
+            .is_some_and(|next| next.starts_with(['=', '.']));
+        if is_key || first.contains(['[', '=']) {
+            return false;
+        }
+        if OTHER_COMMANDS.contains(&&*first) || closest(&first, COMMANDS).is_some() {
+            return !first.contains(['.', ':']);
         }
     }
-    for Declared {
-        interface, lines, ..
-    } in &all
-    {
-        interface.check().map_err(|message| {
+    false
+}
+
+/// The settings, and a warning for each word that has no effect or is unlikely to be meant.
+pub fn parse(text: &str) -> Result<(Config, Vec<TextError>), TextError> {
+    let mut all = Vec::new();
+    let mut warnings = Vec::new();
+    for mut words in words::commands(text) {
+        command(&mut all, &mut words)?;
+        warnings.append(&mut words.warnings);
+    }
+    for declared in &mut all {
+        warnings.extend(filter::read_tos_as_qosbox(declared));
+        declared.check()?;
+        warnings.extend(declared.slips());
+    }
+    warnings.sort_by_key(|warning| warning.line);
+    let config = Config {
+        interfaces: all.into_iter().map(|one| one.interface).collect(),
+        ..Config::default()
+    };
+    Ok((config, warnings))
+}
+
+fn command(all: &mut Vec<Declared>, words: &mut Words) -> Result<(), TextError> {
+    match words.keyword("a command")?.as_str() {
+        "interface" => {
+            let new = interface(words)?;
+            let name = &new.interface.name;
+            if let Some(first) = all.iter().find(|one| one.interface.name == *name) {
+                let line = first.line;
+                return Err(words.fault(format!("{name} is named twice: see line {line}")));
+            }
+            all.push(new);
+        }
+        "class" => {
+            let kind = words.keyword("a discipline")?;
+            if all.iter().any(|one| one.interface.name == kind) && !class::KINDS.contains(&&*kind) {
+                return Err(words.fault(format!(
+                    "the discipline comes first, as in `class cbq {kind} NAME PARENT`"
+                )));
+            }
+            let declared = declared(all, words)?;
+            let name = class::parse(&kind, declared, words)?;
+            declared.class_lines.insert(name, words.line);
+        }
+        command @ ("filter" | "filter6") => {
+            let declared = declared(all, words)?;
+            filter::parse(command == "filter6", &mut declared.interface, words)?;
+            declared.filter_lines.push(words.line);
+        }
+        "conditioner" => return Err(words.fault("conditioner is not supported")),
+        "altq" | "queue" => {
+            return Err(words.fault(
+                "this is the syntax of pf.conf: write `interface`, `class` and `filter` lines",
+            ));
+        }
+        other if closest(other, COMMANDS).is_some() => {
+            return Err(words.unknown("command", other, &COMMANDS));
+        }
+        other => {
+            return Err(words.fault(format!(
+                "unknown command `{other}`: use one of {}; start a comment with #, and end a \
+                 line with \\ to continue it",
+                COMMANDS.join(", ")
+            )));
+        }
+    }
+    Ok(())
+}
+
+impl Declared {
+    fn check(&self) -> Result<(), TextError> {
+        self.interface.check().map_err(|message| {
             let class = message
                 .strip_prefix("class \"")
                 .and_then(|rest| rest.split('"').next());
-            let line = lines.get(&class.map(String::from)).copied();
-            TextError { line, message }
-        })?;
+            let line = class.and_then(|class| self.class_lines.get(class));
+            TextError {
+                line: Some(*line.unwrap_or(&self.line)),
+                message,
+            }
+        })
     }
-    Ok((
-        Config {
-            interfaces: all.into_iter().map(|one| one.interface).collect(),
-            ..Config::default()
-        },
-        notes,
-    ))
+
+    fn slips(&self) -> Vec<TextError> {
+        let Some(policy) = &self.interface.discipline else {
+            return Vec::new();
+        };
+        let classes = policy.classes();
+        let locate = |slip: policy::Slip| TextError {
+            line: match slip.part {
+                Part::Discipline => Some(self.line),
+                Part::Class(at) => self.class_lines.get(classes[at].0).copied(),
+                Part::Filter(at) => self.filter_lines.get(at).copied(),
+            },
+            message: slip.message,
+        };
+        let slips = policy.slips(self.interface.assumed_range(Direction::Out).floor);
+        slips.into_iter().map(locate).collect()
+    }
 }
 
 fn declared<'a>(all: &'a mut [Declared], words: &mut Words) -> Result<&'a mut Declared, TextError> {
@@ -99,11 +163,7 @@ fn declared<'a>(all: &'a mut [Declared], words: &mut Words) -> Result<&'a mut De
     })
 }
 
-/// Also returns `qlimit`.
-fn interface(
-    words: &mut Words,
-    notes: &mut Vec<TextError>,
-) -> Result<(InterfaceConfig, Option<u32>), TextError> {
+fn interface(words: &mut Words) -> Result<Declared, TextError> {
     const KNOWN: [&str; 11] = [
         "bandwidth",
         "tbrsize",
@@ -118,20 +178,25 @@ fn interface(
         "fifoq",
     ];
     let name = words.word("an interface")?;
+    if let Some(doubt) = doubt::of_interface(&name) {
+        words.warn(doubt);
+    }
     let (mut bandwidth, mut qlimit, mut separate, mut efficient, mut kind) =
         (None, None, false, false, None);
-    while let Some(word) = words.next() {
+    while let Some(word) = words.option() {
         match word.as_str() {
             "bandwidth" => bandwidth = Some(words.rate(&word)?),
             "qlimit" => qlimit = Some(words.number(&word)?),
-            "tbrsize" => words.ignore(
-                &word,
-                "the link's bucket is sized from its bandwidth",
-                notes,
-            )?,
+            "tbrsize" => words.ignore(&word, "the link's bucket is sized from its bandwidth")?,
             "separate" => separate = true,
             "efficient" => efficient = true,
-            "cbq" | "cbq-wrr" | "cbq-prr" | "priq" | "jobs" | "fifoq" => kind = Some(word),
+            "cbq" | "cbq-wrr" | "cbq-prr" | "priq" | "jobs" | "fifoq" => {
+                if let Some(first) = kind.replace(word.clone()).filter(|first| *first != word) {
+                    words.warn(format!(
+                        "an interface has one discipline, so {word} replaces {first}"
+                    ));
+                }
+            }
             "hfsc" | "blue" | "red" | "rio" | "wfq" | "cdnr" => {
                 return Err(words.fault(format!(
                     "{word} is not supported: use cbq, priq, jobs or fifoq"
@@ -160,80 +225,15 @@ fn interface(
     };
     let bandwidth =
         bandwidth.ok_or_else(|| words.fault("give the link's bandwidth, as in `bandwidth 20M`"))?;
-    Ok((
-        InterfaceConfig {
+    Ok(Declared {
+        interface: InterfaceConfig {
             discipline: Some(discipline),
             ..InterfaceConfig::new(&name, bandwidth)
         },
-        qlimit,
-    ))
-}
-
-#[cfg(test)]
-mod tests {
-    use qos_daemon::config::parse_toml;
-
-    use super::*;
-
-    const CBQ: &str =
-        "interface e0 bandwidth 10M cbq\nclass cbq e0 root NULL pbandwidth 100 default\n";
-
-    #[test]
-    fn it_means_the_same_as_its_toml() {
-        let altq = "interface e0\\\n bandwidth 1.5M efficient cbq-prr # note\n\
-                    class cbq e0 root NULL pbandwidth 100 default\n\
-                    class cbq e0 web root exactbandwidth 120K borrow red maxdelay 1000 packetsize 1K maxburst 4 minburst 2\n\
-                    filter e0 web ruleno 7 10.1.0.0 netmask 0xffff0000 80 0 0 6 tos 0x10 tosmask 0xfc\n\
-                    filter6 e0 web ::0 0 2001:db8::/32 53 17 flowlabel 9\n\
-                    interface e1 bandwidth 2M qlimit 50 jobs\n\
-                    class jobs e1 a NULL priority 1 default adc -1\n\
-                    class jobs e1 b NULL priority 0 adc 2000 alc 0.01 arc 1M rdc 2 rlc -1\n";
-        let toml = "[[interface]]\nname = 'e0'\nbandwidth = '1500k'\n[interface.discipline.cbq]\nefficient = true\npacket-round-robin = true\n\
-                    class = [{ name = 'root', share = 100, default = true },\n\
-                    { name = 'web', parent = 'root', rate = '120k', borrow = true, red = true, qlimit = 14, burst = 4096 }]\n\
-                    filter = [{ class = 'web', rule = 7, family = 'ipv4', to = '10.1.0.0/16', to-port = 80, proto = 'tcp', tos = 16, tos-mask = 252 },\n\
-                    { class = 'web', family = 'ipv6', from = '2001:db8::/32', from-port = 53, proto = 'udp', flow-label = 9 }]\n\
-                    [[interface]]\nname = 'e1'\nbandwidth = '2M'\n[interface.discipline.jobs]\nqlimit = 50\n\
-                    class = [{ name = 'b', max-delay = '2ms', max-loss = 0.01, min-rate = '1M', delay-ratio = 2 }, { name = 'a', default = true }]";
-        assert!(is_altq(altq) && !is_altq(toml) && !is_altq("interface = []"));
-        let (config, notes) = parse(altq).unwrap();
-        assert_eq!(Ok(&config), parse_toml(toml).as_ref());
-        assert_eq!(Ok(&config), parse_toml(&config.to_toml()).as_ref());
-        assert_eq!(
-            notes.iter().map(|note| note.line).collect::<Vec<_>>(),
-            [Some(4)]
-        );
-    }
-
-    #[test]
-    fn each_fault_has_its_line() {
-        for (line, expected) in [
-            ("interface e1 bandwidth 1M hfsc", "hfsc is not supported"),
-            (
-                "class cbq e0 a root pbandwith 5",
-                "did you mean `pbandwidth`",
-            ),
-            ("class cbq e0 a root pbandwidth 101", "from 0 to 100"),
-            ("class cbq e0 a nobody pbandwidth 1", "must come before it"),
-            ("class cbq e0 a root pbandwidth", "pbandwidth needs"),
-            (
-                "class cbq e0 a root pbandwidth 1 rio",
-                "rio is not supported",
-            ),
-            ("class jobs e0 a NULL", "has the cbq discipline"),
-            ("class cbq e9 a root", "no `interface e9`"),
-            ("filter e0 nobody 0 0 0 0 6", "no class"),
-            (
-                "filter e0 root 10.0.0.0 netmask 0xff00ff00 0 0 0 6",
-                "contiguous",
-            ),
-            ("filter e0 root example.org 0 0 0 6", "not an address"),
-        ] {
-            let fault = parse(&format!("{CBQ}{line}")).unwrap_err().to_string();
-            assert!(
-                fault.starts_with("line 3: ") && fault.contains(expected),
-                "{fault}"
-            );
-        }
-    }
+        limit: qlimit,
+        indexes: Vec::new(),
+        line: words.line,
+        class_lines: HashMap::new(),
+        filter_lines: Vec::new(),
+    })
 }

@@ -54,6 +54,9 @@ fn network<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<IpNet>, 
 }
 
 impl Filter {
+    /// The highest code point.
+    pub const MAX_DSCP: u8 = 63;
+
     fn matches(&self, packet: &Parsed) -> bool {
         let key = &packet.key;
         let within = |network: IpNet, end: usize| {
@@ -88,7 +91,7 @@ impl Filter {
             () if families.contains(&true) && families.contains(&false) => {
                 Err("it mixes IPv4 and IPv6")
             }
-            () if self.dscp > Some(63) => Err("dscp must be from 0 to 63"),
+            () if self.dscp > Some(Self::MAX_DSCP) => Err("dscp must be from 0 to 63"),
             () if self.tos.is_none() && self.tos_mask.is_some() => Err("tos-mask needs a tos"),
             () => Ok(()),
         }

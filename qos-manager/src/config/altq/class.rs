@@ -11,25 +11,26 @@ use qos_sched::{
 
 use super::{Declared, Words};
 
-type Notes = Vec<TextError>;
+/// The disciplines that have classes.
+pub const KINDS: [&str; 3] = ["cbq", "priq", "jobs"];
 
 /// Adds a class to its interface, and returns its name.
-pub fn parse(
-    kind: &str,
-    declared: &mut Declared,
-    words: &mut Words,
-    notes: &mut Notes,
-) -> Result<String, TextError> {
+pub fn parse(kind: &str, declared: &mut Declared, words: &mut Words) -> Result<String, TextError> {
     let Declared {
         interface,
         limit,
         indexes,
+        class_lines,
         ..
     } = declared;
     let limit = *limit;
     let bandwidth = interface.assumed_range(intserv::Direction::Out).floor;
     let name = words.word("the class's name")?;
-    let parent = Some(words.word("the parent, or NULL,")?).filter(|parent| parent != "NULL");
+    let parent = words.word("the parent, or NULL,")?;
+    // A class may be named `null`.
+    let is_none = parent == "NULL"
+        || (parent.eq_ignore_ascii_case("null") && !class_lines.contains_key(&parent));
+    let parent = (!is_none).then_some(parent);
     match (kind, &mut interface.discipline) {
         ("cbq", Some(Policy::Cbq(policy))) => {
             let class = CbqClass {
@@ -38,7 +39,7 @@ pub fn parse(
                 qlimit: limit,
                 ..Default::default()
             };
-            policy.class.push(cbq(class, bandwidth, words, notes)?);
+            policy.class.push(cbq(class, bandwidth, words)?);
         }
         ("priq" | "jobs", _) if parent.is_some() => {
             return Err(words.fault(format!("a {kind} class has no parent: write NULL")));
@@ -82,16 +83,14 @@ fn unsupported(words: &Words, word: &str, known: &[&str]) -> TextError {
         "red" | "ecn" | "rio" | "cleardscp" | "flowvalve" => {
             words.fault(format!("{word} is not supported in this class"))
         }
+        "bandwidth" if known.contains(&"pbandwidth") => words.fault(
+            "a class has no `bandwidth`: write pbandwidth for a percentage, or exactbandwidth for a rate",
+        ),
         _ => words.unknown("option", word, known),
     }
 }
 
-fn cbq(
-    mut class: CbqClass,
-    link: Rate,
-    words: &mut Words,
-    notes: &mut Notes,
-) -> Result<CbqClass, TextError> {
+fn cbq(mut class: CbqClass, link: Rate, words: &mut Words) -> Result<CbqClass, TextError> {
     const KNOWN: [&str; 14] = [
         "priority",
         "default",
@@ -109,10 +108,10 @@ fn cbq(
         "ecn",
     ];
     let (mut packet, mut burst, mut delay) = (1500, None, None);
-    while let Some(word) = words.next() {
+    while let Some(word) = words.option() {
         match word.as_str() {
             "priority" => class.priority = Some(words.number(&word)?),
-            "pbandwidth" => class.share = Some(words.real(&word)?),
+            "pbandwidth" => class.share = Some(words.percent(&word)?),
             "exactbandwidth" => class.rate = Some(words.rate(&word)?),
             "default" => class.default = true,
             "borrow" => class.borrow = true,
@@ -121,15 +120,20 @@ fn cbq(
             "ecn" => class.ecn = true,
             "admission" => {
                 class.admission = words.value(&word, "cntlload or none", |word| {
-                    ["none", "cntlload"].iter().position(|one| *one == word)
+                    ["none", "cntlload"]
+                        .iter()
+                        .position(|one| one.eq_ignore_ascii_case(word))
                 })? == 1
             }
             "maxburst" => burst = Some(words.number::<u32>(&word)?),
-            "maxdelay" => delay = Some(Duration::from_millis(words.number(&word)?)),
+            "maxdelay" => delay = Some(words.time(&word, Duration::from_millis)?),
             "packetsize" => packet = words.size(&word)?,
-            "minburst" | "maxpacketsize" => words.ignore(&word, "classes count bytes", notes)?,
+            "minburst" | "maxpacketsize" => words.ignore(&word, "classes count bytes")?,
             _ => return Err(unsupported(words, &word, &KNOWN)),
         }
+    }
+    if class.rate > Some(Rate::ZERO) && class.share.is_some() {
+        return Err(words.fault("give it pbandwidth or exactbandwidth, and not both"));
     }
     if class.rate == Some(Rate::ZERO) || (class.rate, class.share) == (None, None) {
         (class.rate, class.share) = (None, Some(0.0));
@@ -145,7 +149,7 @@ fn cbq(
 }
 
 fn priq(mut class: PriqClass, words: &mut Words) -> Result<PriqClass, TextError> {
-    while let Some(word) = words.next() {
+    while let Some(word) = words.option() {
         match word.as_str() {
             "priority" => class.priority = words.number(&word)?,
             "qlimit" => class.qlimit = Some(words.number(&word)?),
@@ -164,17 +168,16 @@ fn priq(mut class: PriqClass, words: &mut Words) -> Result<PriqClass, TextError>
 
 fn jobs(mut class: JobsClass, words: &mut Words) -> Result<(u8, JobsClass), TextError> {
     let mut index = 0;
-    while let Some(word) = words.next() {
+    while let Some(word) = words.option() {
         match word.as_str() {
             "priority" => index = words.number(&word)?,
             "qlimit" => class.qlimit = Some(words.number(&word)?),
             "default" => class.default = true,
             "adc" => {
-                class.max_delay = words
-                    .unless_off(|words| words.number(&word))?
-                    .map(Duration::from_micros)
+                class.max_delay =
+                    words.unless_off(|words| words.time(&word, Duration::from_micros))?
             }
-            "alc" => class.max_loss = words.unless_off(|words| words.real(&word))?,
+            "alc" => class.max_loss = words.unless_off(|words| words.fraction(&word))?,
             "arc" => {
                 class.min_rate = words
                     .unless_off(|words| words.rate(&word))?

@@ -10,7 +10,17 @@ use qos_sched::{
     policy::{Family, Filter},
 };
 
-use super::{InterfaceConfig, Words, words::integer};
+use super::{Declared, InterfaceConfig, Words, value::integer};
+
+fn is_any(word: &str) -> bool {
+    word == "*" || word.eq_ignore_ascii_case("any")
+}
+
+/// A number, where `any` is 0.
+fn number_or_any<T: TryFrom<u64>>(word: &str) -> Option<T> {
+    let number = if is_any(word) { 0 } else { integer(word)? };
+    number.try_into().ok()
+}
 
 /// An address with its mask or length, and a port. Zero stands for any.
 fn end(v6: bool, words: &mut Words) -> Result<(Option<IpNet>, Option<u16>), TextError> {
@@ -22,7 +32,7 @@ fn end(v6: bool, words: &mut Words) -> Result<(Option<IpNet>, Option<u16>), Text
             .unwrap_or(address.into())
     });
     let mut network = match whole.or(text.parse().ok()) {
-        _ if text == "0" => None,
+        _ if text == "0" || is_any(&text) => None,
         Some(network) if network.addr().is_ipv6() == v6 => Some(network),
         _ => {
             return Err(words.fault(format!(
@@ -39,9 +49,16 @@ fn end(v6: bool, words: &mut Words) -> Result<(Option<IpNet>, Option<u16>), Text
         let len = words.value("netmask", "a contiguous mask", |word| {
             ipnet::ipv4_mask_to_prefix(mask(word)?).ok()
         })?;
+        if len > 0 && network.is_none() {
+            words.warn("the address 0 matches any, so its netmask has no effect");
+        }
         network = network.and_then(|network| IpNet::new(network.addr(), len).ok());
     }
-    let port = words.number("the port")?;
+    let port = words.value(
+        "the port",
+        "a number up to 65535, or 0 for any",
+        number_or_any,
+    )?;
     Ok((
         network
             .filter(|network| network.prefix_len() > 0)
@@ -72,20 +89,33 @@ pub fn parse(
     }
     (filter.to, filter.to_port) = end(v6, words)?;
     (filter.from, filter.from_port) = end(v6, words)?;
-    filter.proto = Some(Protocol(words.number("the protocol")?)).filter(|protocol| protocol.0 != 0);
+    let protocol = words.value("the protocol", "tcp, udp, a number, or 0 for any", |word| {
+        number_or_any(word).map(Protocol).or(word.parse().ok())
+    })?;
+    filter.proto = Some(protocol).filter(|protocol| protocol.0 != 0);
     let known: &[_] = if v6 {
-        &["tclass", "tclassmask", "flowlabel"]
+        &["tclass", "tclassmask", "dscp", "flowlabel"]
     } else {
-        &["tos", "tosmask"]
+        &["tos", "tosmask", "dscp"]
     };
-    while let Some(word) = words.next() {
+    while let Some(word) = words.option() {
         match known.iter().position(|one| *one == word) {
             Some(0) => filter.tos = Some(words.number(&word)?),
             Some(1) => filter.tos_mask = Some(words.number(&word)?),
+            Some(2) => {
+                let dscp = words.value(&word, "a number from 0 to 63", |word| {
+                    let dscp = integer(word)?.try_into().ok();
+                    dscp.filter(|&dscp| dscp <= Filter::MAX_DSCP)
+                })?;
+                filter.dscp = Some(dscp);
+            }
             Some(_) => filter.flow_label = Some(words.number(&word)?).filter(|&label| label != 0),
             None if word == "gpi" => return Err(words.fault("gpi is not supported")),
             None => return Err(words.unknown("option", &word, known)),
         }
+    }
+    if filter.tos_mask.is_some() && filter.tos.is_none() {
+        return Err(words.fault(format!("{} needs a {}", known[1], known[0])));
     }
     let exists = interface
         .discipline
@@ -104,4 +134,33 @@ pub fn parse(
         }
     }
     Ok(())
+}
+
+/// ALTQ's `tos` is the whole byte, but the QoSbox paper numbers its JoBS classes `tos 1` to
+/// `tos 4` and means code points. As bytes, 1 and 3 are ECN marks of unmarked traffic, which no
+/// filter is after. So they show that an interface's filters follow the paper, unless anything
+/// else in them speaks for the byte.
+pub fn read_tos_as_qosbox(declared: &mut Declared) -> Option<TextError> {
+    let Some(Policy::Jobs(jobs)) = &mut declared.interface.discipline else {
+        return None;
+    };
+    let is_telling = |filter: &Filter| matches!(filter.tos, Some(1 | 3));
+    let telling = jobs.filter.iter().position(is_telling)?;
+    let means_byte = |filter: &Filter| {
+        filter.tos_mask.is_some() || filter.dscp.is_some() || filter.tos > Some(Filter::MAX_DSCP)
+    };
+    if jobs.filter.iter().any(means_byte) {
+        return None;
+    }
+    for filter in &mut jobs.filter {
+        filter.dscp = filter.tos.take();
+    }
+    Some(TextError {
+        line: declared.filter_lines.get(telling).copied(),
+        message: format!(
+            "each `tos` of {} is read as a DSCP, as in the QoSbox paper: write `dscp` in its \
+             place, or add `tosmask 0xff` to mean the whole byte",
+            declared.interface.name
+        ),
+    })
 }

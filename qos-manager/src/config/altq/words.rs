@@ -1,55 +1,60 @@
-//! The commands of altq.conf as words, and its numbers.
+//! The commands of altq.conf as words.
 
-use intserv::Rate;
 use qos_daemon::config::{TextError, closest};
 
 /// What is left of one command.
 pub struct Words {
     /// Where it starts.
     pub line: usize,
+    /// What has been read of it that has no effect, or is unlikely to be meant.
+    pub warnings: Vec<TextError>,
     reversed: Vec<String>,
+    /// The options that have been read.
+    options: Vec<String>,
+}
+
+/// A line's words up to its comment, and whether the next line continues it.
+fn split(line: &str) -> (Vec<String>, bool) {
+    let code = line.split('#').next().unwrap_or_default().trim_end();
+    let mut words: Vec<String> = Vec::new();
+    for word in code.trim_end_matches('\\').split_whitespace() {
+        // A filter's name may be any word. Elsewhere these can only be other languages' habits.
+        if words.last().is_some_and(|before| before == "name") {
+            words.push(word.into());
+        } else if word.starts_with(';') || word.starts_with("//") {
+            let continues = words.pop_if(|last| last == "\\").is_some();
+            return (words, continues);
+        } else {
+            words.push(word.into());
+        }
+    }
+    (words, code.ends_with('\\'))
 }
 
 pub fn commands(text: &str) -> Vec<Words> {
-    let (mut commands, mut continues) = (Vec::<Words>::new(), false);
+    let mut commands = Vec::<Words>::new();
+    let mut continues = false;
     for (line, text) in (1..).zip(text.lines()) {
-        let text = text.split('#').next().unwrap_or_default().trim_end();
-        let words = text
-            .trim_end_matches('\\')
-            .split_whitespace()
-            .map(String::from);
+        let (words, goes_on) = split(text);
         match commands.last_mut().filter(|_| continues) {
             Some(command) => command.reversed.extend(words),
             None => commands.push(Words {
                 line,
-                reversed: words.collect(),
+                warnings: Vec::new(),
+                reversed: words,
+                options: Vec::new(),
             }),
         }
-        continues = text.ends_with('\\');
+        continues = goes_on;
     }
     commands.retain(|command| !command.reversed.is_empty());
+    for command in &mut commands {
+        command.reversed.reverse();
+        // A command may end as a statement does in C.
+        let last = &mut command.reversed[0];
+        last.truncate(last.trim_end_matches(';').len());
+    }
     commands
-        .iter_mut()
-        .for_each(|command| command.reversed.reverse());
-    commands
-}
-
-pub fn integer(word: &str) -> Option<u64> {
-    word.strip_prefix("0x").map_or_else(
-        || word.parse().ok(),
-        |hex| u64::from_str_radix(hex, 16).ok(),
-    )
-}
-
-/// A number with K, M or G, each of which multiplies by `step`.
-fn scaled(word: &str, step: f64) -> Option<f64> {
-    let power = word
-        .chars()
-        .last()
-        .and_then(|last| "KMG".find(last.to_ascii_uppercase()))
-        .map_or(0, |at| at + 1);
-    let number: f64 = word[..word.len() - power.min(1)].parse().ok()?;
-    Some(number * step.powi(power as i32)).filter(|value| value.is_finite() && *value >= 0.0)
 }
 
 impl Words {
@@ -57,9 +62,42 @@ impl Words {
         self.reversed.pop()
     }
 
-    /// Takes the next word if it is `word`.
-    pub fn take(&mut self, word: &str) -> bool {
-        self.reversed.pop_if(|next| next == word).is_some()
+    pub fn peek(&self) -> Option<&str> {
+        self.reversed.last().map(String::as_str)
+    }
+
+    /// Takes the next word if it is `keyword`, in any case.
+    pub fn take(&mut self, keyword: &str) -> bool {
+        let is_it = |next: &mut String| next.eq_ignore_ascii_case(keyword);
+        self.reversed.pop_if(is_it).is_some()
+    }
+
+    /// The next option in lower case. Of `key=value` it leaves the value as the next word.
+    pub fn option(&mut self) -> Option<String> {
+        let word = self.next()?;
+        let (key, value) = word.split_once('=').unwrap_or((&word, ""));
+        if value.is_empty() {
+            self.take("=");
+        } else {
+            self.reversed.push(value.into());
+        }
+        let key = key.to_ascii_lowercase();
+        if self.options.contains(&key) {
+            self.warn(format!("{key} is given twice, and only the last counts"));
+        } else {
+            self.options.push(key.clone());
+        }
+        Some(key)
+    }
+
+    pub fn word(&mut self, what: &str) -> Result<String, TextError> {
+        self.next()
+            .ok_or_else(|| self.fault(format!("{what} is missing")))
+    }
+
+    /// A word that must be there, in lower case.
+    pub fn keyword(&mut self, what: &str) -> Result<String, TextError> {
+        Ok(self.word(what)?.to_ascii_lowercase())
     }
 
     pub fn fault(&self, message: impl Into<String>) -> TextError {
@@ -69,83 +107,14 @@ impl Words {
         }
     }
 
+    pub fn warn(&mut self, message: impl Into<String>) {
+        self.warnings.push(self.fault(message));
+    }
+
     pub fn unknown(&self, what: &str, word: &str, known: &[&str]) -> TextError {
         self.fault(match closest(word, known.iter().copied()) {
             Some(likely) => format!("unknown {what} `{word}`: did you mean `{likely}`?"),
             None => format!("unknown {what} `{word}`: use one of {}", known.join(", ")),
         })
-    }
-
-    pub fn word(&mut self, what: &str) -> Result<String, TextError> {
-        self.next()
-            .ok_or_else(|| self.fault(format!("{what} is missing")))
-    }
-
-    pub fn value<T>(
-        &mut self,
-        key: &str,
-        what: &str,
-        parse: impl FnOnce(&str) -> Option<T>,
-    ) -> Result<T, TextError> {
-        let word = self.next();
-        let found = word
-            .as_ref()
-            .map_or(String::new(), |word| format!(", not `{word}`"));
-        word.and_then(|word| parse(&word))
-            .ok_or_else(|| self.fault(format!("{key} needs {what}{found}")))
-    }
-
-    pub fn number<T: TryFrom<u64>>(&mut self, key: &str) -> Result<T, TextError> {
-        self.value(key, "a whole number in its range", |word| {
-            integer(word)?.try_into().ok()
-        })
-    }
-
-    pub fn real(&mut self, key: &str) -> Result<f64, TextError> {
-        self.value(key, "a number", |word| {
-            word.parse()
-                .ok()
-                .filter(|value: &f64| value.is_finite() && *value >= 0.0)
-        })
-    }
-
-    pub fn size(&mut self, key: &str) -> Result<u64, TextError> {
-        self.value(key, "a size such as 1500 or 2K", |word| {
-            scaled(word, 1024.0)
-                .map(|bytes| bytes as u64)
-                .filter(|&bytes| bytes > 0)
-        })
-    }
-
-    pub fn rate(&mut self, key: &str) -> Result<Rate, TextError> {
-        let rate = |word: &str| {
-            scaled(word, 1000.0)
-                .map(|bps| Rate::from_bps(bps.round() as u64))
-                .filter(|&rate| rate <= Rate::MAX)
-        };
-        self.value(key, "bits a second, such as 128K or 20M", rate)
-    }
-
-    /// A value, unless it is −1.
-    pub fn unless_off<T>(
-        &mut self,
-        read: impl FnOnce(&mut Self) -> Result<T, TextError>,
-    ) -> Result<Option<T>, TextError> {
-        if self.take("-1") {
-            Ok(None)
-        } else {
-            read(self).map(Some)
-        }
-    }
-
-    /// Reads the value of a key that has no effect here, and says why.
-    pub fn ignore(
-        &mut self,
-        key: &str,
-        why: &str,
-        notes: &mut Vec<TextError>,
-    ) -> Result<(), TextError> {
-        self.size(key)
-            .map(|_| notes.push(self.fault(format!("{key} has no effect: {why}"))))
     }
 }
