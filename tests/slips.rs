@@ -4,6 +4,8 @@ use crate::harness::*;
 
 const ETH0: &str = "[[interface]]\nname = 'eth0'\nbandwidth = '20mbit'\n";
 const CALL: &str = "[[reservation]]\nname = 'call'\nproto = 'udp'\nrate = '1mbit'\n";
+const ALTQ: &str = "; the uplink\nInterface eth0 bandwidth 20M cbq\n\
+                    class cbq eth0 root NULL pbandwidth 100 default\n";
 const RSVPD: &str = "refresh = '30s'\n";
 const SCENARIO: &str = "duration = '1s'\n[[link]]\nname = 'l'\nbandwidth = '1mbit'\n\
                         [[source]]\nname = 's'\nkind = 'constant'\n";
@@ -25,6 +27,10 @@ fn check_line(host: &Host, before: &str, line: &str) -> Finished {
 fn a_doubtful_value_opens_with_a_warning_in_every_kind_of_file() {
     let host = host();
     let call = format!("{ETH0}{CALL}");
+    let root = "discipline.cbq.class = [{ name = 'root', share = 100, default = true },\n";
+    let cbq = format!("{ETH0}{root}");
+    let simulated =
+        format!("{SCENARIO}rate = '1mbit'\n[[link]]\nname = 'm'\nbandwidth = '1mbit'\n{root}");
     let paced = format!("{SCENARIO}rate = '1mbit'\n");
     for (before, line, mend) in [
         (&*call, "to = '2001:db8::9:5004'", "[2001:db8::9]:5004"),
@@ -47,6 +53,18 @@ fn a_doubtful_value_opens_with_a_warning_in_every_kind_of_file() {
         (RSVPD, "limits.neighbor-memory = 256", "256MiB"),
         ("interfaces = []\n", "refresh = '5m'", "5min"),
         (SCENARIO, "rate = 1", "1mbit"),
+        (
+            &cbq,
+            "{ name = 'a', parent = 'root', share = 0 }]",
+            "never sent",
+        ),
+        (
+            &simulated,
+            "{ name = 'a', parent = 'root', share = 0 }]",
+            "never sent",
+        ),
+        (ALTQ, "class cbq eth0 a root", "no share and no `borrow`"),
+        (ALTQ, "class cbq eth0 a root exactbandwidth 10", "10mbit"),
         (&paced, "stop = '5m'", "5ms"),
     ] {
         let checked = check_line(&host, before, line);
@@ -130,6 +148,8 @@ fn a_slip_in_the_flags_gets_its_mend() {
     for (args, status, mend) in [
         ("reserve --to :5004 --rate 1M", 2, "add `--proto udp`"),
         ("run --from :5004 --rate 1M true", 2, "add `--proto udp`"),
+        ("sim csfq", 1, "match:\n  csfq-single"),
+        ("sim resevrations", 1, "match:\n  reservations"),
         ("run echo hi --rate 1M", 2, "`qos run --rate 1M -- echo hi`"),
         (
             "run --name x -- rsync -a --limit=6M --quiet a* b",

@@ -7,24 +7,35 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
-use qos_daemon::config::{TextError, parse_toml, read_toml};
-use qos_sim::{BUILT_IN, Interval, Outcome, Record, Scenario};
+use qos_daemon::config::read_text;
+use qos_sim::{BUILT_IN, BuiltIn, Interval, Outcome, Period, Record, Report, Scenario};
 use serde_json::{Value, json};
 
 use crate::{
+    check,
     exit::usage,
     plot::{self, Panel},
-    table,
+    table::{self, Table},
 };
+
+const MAX_SEEDS: u64 = 100;
 
 /// Run the disciplines in virtual time, and show delay, loss and throughput
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A scenario file, or one of: jobs, cbq, csfq-single, csfq-gfc, reservations
-    scenario: PathBuf,
+    /// A scenario file, or a built-in scenario; leave it out to list those
+    scenario: Option<PathBuf>,
     /// Use this seed and not the scenario's
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
+    /// Run this many seeds in a row, and show the least and the most of each figure
+    #[arg(
+        long,
+        value_name = "COUNT",
+        value_parser = clap::value_parser!(u64).range(1..=MAX_SEEDS),
+        conflicts_with_all = ["json", "svg"],
+    )]
+    seeds: Option<u64>,
     /// Write the results, with their series, to this file
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
@@ -35,117 +46,114 @@ pub struct Args {
     #[arg(long, value_name = "NAME", requires = "svg")]
     link: Option<String>,
     /// Print a built-in scenario, to start your own from
-    #[arg(long, conflicts_with_all = ["seed", "json", "svg"])]
+    #[arg(long, conflicts_with_all = ["seed", "seeds", "json", "svg"])]
     show: bool,
 }
 
+/// Reads and checks a scenario file, and prints its warnings.
 pub fn read(path: &Path) -> Result<Scenario> {
-    let scenario: Scenario = read_toml(path)?;
-    scenario
-        .validate()
-        .map_err(|fault| TextError::new(fault).in_file(path))?;
-    Ok(scenario)
+    let document = Scenario::parse(&read_text(path)?).map_err(|fault| fault.in_file(path))?;
+    for warning in document.warnings {
+        check::warn([&warning.in_file(path)]);
+    }
+    Ok(document.value)
+}
+
+fn list(scenarios: &[BuiltIn]) -> String {
+    let widths = scenarios.iter().map(|one| one.name.len());
+    let width = widths.max().unwrap_or(0);
+    let line = |one: &BuiltIn| format!("\n  {:width$}  {}", one.name, one.about);
+    scenarios.iter().map(line).collect()
+}
+
+/// The built-in scenarios that `name` may stand for, or else all.
+fn choices(name: &str) -> String {
+    match &BuiltIn::matching(name)[..] {
+        [] => format!("These are built in:{}", list(BUILT_IN)),
+        some => format!("These built-in scenarios match:{}", list(some)),
+    }
+}
+
+fn load(path: &Path) -> Result<Scenario> {
+    let name = path.to_string_lossy();
+    if let Some(built_in) = BuiltIn::named(&name) {
+        return Ok(Scenario::parse(built_in.text)?.value);
+    }
+    let is_word = !name.contains(['/', '.']);
+    if is_word && (!path.exists() || path.is_dir()) {
+        return Err(anyhow!(
+            "there is no file or scenario {name:?}\n{}",
+            choices(&name)
+        ));
+    }
+    read(path)
+}
+
+fn show(path: &Path) -> Result<()> {
+    let name = path.to_string_lossy();
+    let built_in = BuiltIn::named(&name).ok_or_else(|| {
+        usage(format!(
+            "--show needs the name of a built-in scenario\n{}",
+            choices(&name)
+        ))
+    })?;
+    emit!("{}", built_in.text.trim_end());
+    Ok(())
 }
 
 pub fn main(args: &Args) -> Result<()> {
-    let built_in = BUILT_IN
-        .iter()
-        .find(|one| Path::new(one.0) == args.scenario)
-        .map(|one| one.1);
+    let Some(path) = &args.scenario else {
+        return Err(usage(format!(
+            "name a scenario file, or one of these:{}",
+            list(BUILT_IN)
+        )));
+    };
     if args.show {
-        emit!(
-            "{}",
-            built_in
-                .ok_or_else(|| usage("--show needs the name of a built-in scenario"))?
-                .trim_end()
-        );
-        return Ok(());
+        return show(path);
     }
-    let mut scenario =
-        built_in.map_or_else(|| read(&args.scenario), |text| Ok(parse_toml(text)?))?;
+    let mut scenario = load(path)?;
     scenario.seed = args.seed.unwrap_or(scenario.seed);
-    let outcome = qos_sim::run(&scenario).map_err(|fault| anyhow!(fault))?;
-    for (link, queues) in &outcome.links {
-        say!("{}", rows(&format!("LINK {link}"), queues));
+    let outcome = qos_sim::run(&scenario)?;
+    let plotted = plotted(&outcome, args.link.as_deref())?;
+    let mut report = Report::new(&scenario, &outcome);
+    for _ in 1..args.seeds.unwrap_or(1) {
+        scenario.seed = scenario.seed.wrapping_add(1);
+        report.merge(&Report::new(&scenario, &qos_sim::run(&scenario)?));
     }
-    say!("{}", rows("SOURCE", &outcome.sources).trim_end());
+    let render = |one: &qos_sim::Table| Table::from_columns(one.columns()).render(table::width());
+    let tables: Vec<_> = report.tables().map(render).collect();
+    match tables.join("\n").trim_end() {
+        "" => say!("no packet was sent"),
+        text => say!("{text}"),
+    }
     if let Some(path) = &args.json {
-        fs::write(
-            path,
-            format!("{:#}\n", to_json(&outcome, scenario.interval())),
-        )
-        .with_context(|| format!("cannot write {}", path.display()))?;
+        fs::write(path, format!("{:#}\n", to_json(&scenario, &outcome)))
+            .with_context(|| format!("cannot write {}", path.display()))?;
     }
-    let link = |name: &String| {
-        outcome
-            .links
-            .iter()
-            .find(|link| link.0 == *name)
-            .map(|link| &link.1)
-            .ok_or_else(|| usage(format!("there is no link {name:?}")))
+    if let Some(path) = &args.svg {
+        plot::write(path, &panels(plotted, scenario.interval()))?;
+    }
+    Ok(())
+}
+
+/// The queues of `link`, or else the sources.
+fn plotted<'a>(outcome: &'a Outcome, link: Option<&str>) -> Result<&'a [Record]> {
+    let Some(link) = link else {
+        return Ok(&outcome.sources);
     };
-    let plotted = args.link.as_ref().map_or(Ok(&outcome.sources), link)?;
-    args.svg.as_ref().map_or(Ok(()), |path| {
-        plot::write(path, &panels(plotted, scenario.interval()))
-    })
+    match outcome.links.iter().find(|(name, _)| name == link) {
+        Some((_, queues)) => Ok(queues),
+        None => {
+            let names: Vec<_> = outcome.links.iter().map(|(name, _)| &**name).collect();
+            let names = names.join(", ");
+            Err(usage(format!(
+                "there is no link {link:?}: use one of {names}"
+            )))
+        }
+    }
 }
 
-fn millis(time: Duration) -> f64 {
-    time.as_secs_f64() * 1e3
-}
-
-fn mbit(interval: &Interval) -> f64 {
-    interval.throughput().bps() as f64 / 1e6
-}
-
-fn is_used(record: &&Record) -> bool {
-    record
-        .series
-        .iter()
-        .any(|step| step.packets + step.dropped > 0)
-}
-
-fn rows(heading: &str, records: &[Record]) -> String {
-    let row = |record: &Record| {
-        let [mean, tail, most] = [
-            record.total.mean_delay(),
-            record.delay(0.99),
-            record.delay(1.0),
-        ]
-        .map(|time| format!("{:.2}", millis(time)));
-        let relaxed = record
-            .relaxed
-            .iter()
-            .filter(|one| one.1 > 0)
-            .map(|(bound, count)| format!("{bound} {count}"));
-        let (rate, loss) = (
-            format!("{:.3}", mbit(&record.total)),
-            format!("{:.3}", 100.0 * record.total.loss()),
-        );
-        [
-            record.name.clone(),
-            rate,
-            loss,
-            mean,
-            tail,
-            most,
-            relaxed.collect::<Vec<_>>().join(", "),
-        ]
-    };
-    let last = if records.iter().any(|record| !record.relaxed.is_empty()) {
-        "RELAXED"
-    } else {
-        ""
-    };
-    table::render(
-        [
-            heading, "MBIT/S", "LOSS %", "MEAN MS", "99% MS", "MAX MS", last,
-        ],
-        records.iter().filter(is_used).map(row),
-    )
-}
-
-fn to_json(outcome: &Outcome, step: Duration) -> Value {
+fn to_json(scenario: &Scenario, outcome: &Outcome) -> Value {
     let interval = |one: &Interval| {
         json!({
             "packets": one.packets,
@@ -157,9 +165,14 @@ fn to_json(outcome: &Outcome, step: Duration) -> Value {
     let record = |one: &Record| {
         let [p50, p99, max] =
             [0.5, 0.99, 1.0].map(|fraction| one.delay(fraction).as_micros() as u64);
+        let period = |period: &Period| {
+            let sum = period.steps(one).into_iter().sum();
+            json!({"name": period.name, "total": interval(&sum)})
+        };
         json!({
             "name": one.name,
             "total": interval(&one.total),
+            "periods": scenario.periods.iter().map(period).collect::<Value>(),
             "delay_p50_us": p50,
             "delay_p99_us": p99,
             "delay_max_us": max,
@@ -169,7 +182,7 @@ fn to_json(outcome: &Outcome, step: Duration) -> Value {
     };
     let link = |(name, queues): &(String, Vec<Record>)| json!({"name": name, "queues": queues.iter().map(record).collect::<Value>()});
     json!({
-        "interval_us": step.as_micros() as u64,
+        "interval_us": scenario.interval().as_micros() as u64,
         "links": outcome.links.iter().map(link).collect::<Value>(),
         "sources": outcome.sources.iter().map(record).collect::<Value>(),
     })
@@ -190,12 +203,16 @@ fn panels(records: &[Record], step: Duration) -> [Panel; 3] {
             title: title.into(),
             x_label: "time, s",
             log_x: false,
-            lines: records.iter().filter(is_used).map(line).collect(),
+            lines: records
+                .iter()
+                .filter(|record| record.is_used())
+                .map(line)
+                .collect(),
         }
     };
     [
-        panel("Throughput, Mbit/s", mbit),
-        panel("Mean delay, ms", |one| millis(one.mean_delay())),
+        panel("Throughput, Mbit/s", Interval::mbit),
+        panel("Mean delay, ms", |one| one.mean_delay().as_secs_f64() * 1e3),
         panel("Loss, %", |one| 100.0 * one.loss()),
     ]
 }

@@ -9,7 +9,7 @@ use qos_sched::{Header, Scheduler, SessionId};
 use rand::{RngExt, rngs::Xoshiro256PlusPlus};
 
 use crate::{
-    Outcome, Record, Scenario,
+    Fault, Outcome, Record, Scenario,
     scenario::{Kind, LinkConfig, SourceConfig},
     source::Flow,
 };
@@ -220,7 +220,7 @@ impl<'a> Network<'a> {
 }
 
 /// Runs a scenario. The same scenario and seed give the same outcome.
-pub fn run(scenario: &Scenario) -> Result<Outcome, String> {
+pub fn run(scenario: &Scenario) -> Result<Outcome, Fault> {
     let mut network = Network::new(scenario)?;
     (0..network.flows.len()).for_each(|flow| network.send(flow as u32));
     while let Some(Reverse((time, _, event))) = network

@@ -18,12 +18,21 @@ pub struct Interval {
     pub dropped: u64,
     /// The sum of the delays.
     pub waited: Duration,
+    /// The longest delay.
+    pub longest: Duration,
+    /// Packets that waited longer than their class's delay bound.
+    pub late: u64,
 }
 
 impl Interval {
     /// The rate of what got through.
     pub fn throughput(&self) -> Rate {
         Rate::from_bps(self.bytes * 8).scale(1_000_000_000, self.length.as_nanos() as u64)
+    }
+
+    /// The same in Mbit/s.
+    pub fn mbit(&self) -> f64 {
+        self.throughput().bps() as f64 / 1e6
     }
 
     /// The fraction that was dropped.
@@ -45,6 +54,8 @@ impl std::iter::Sum for Interval {
             bytes: a.bytes + b.bytes,
             dropped: a.dropped + b.dropped,
             waited: a.waited + b.waited,
+            longest: a.longest.max(b.longest),
+            late: a.late + b.late,
         })
     }
 }
@@ -60,6 +71,8 @@ pub struct Record {
     pub total: Interval,
     /// How often each of its bounds was relaxed.
     pub relaxed: Vec<(&'static str, u64)>,
+    /// The delay bound of a JoBS class.
+    pub(crate) bound: Option<Duration>,
     delays: Option<Histogram<u64>>,
     counted: Range<Time>,
 }
@@ -81,6 +94,7 @@ impl Record {
                 ..Interval::default()
             },
             relaxed: Vec::new(),
+            bound: None,
             delays: Histogram::new(3).ok(),
             counted,
         }
@@ -93,12 +107,32 @@ impl Record {
         if let (Some(_), Some(delays), Some(delay)) = (&total, &mut self.delays, delay) {
             let _ = delays.record(delay.as_micros() as u64);
         }
+        let waited = delay.unwrap_or_default();
+        let is_late = self.bound.is_some_and(|bound| waited > bound);
         for interval in self.series.get_mut(at).into_iter().chain(total) {
             interval.packets += u64::from(delay.is_some());
             interval.dropped += u64::from(delay.is_none());
             interval.bytes += delay.map_or(0, |_| bytes.into());
-            interval.waited += delay.unwrap_or_default();
+            interval.waited += waited;
+            interval.longest = interval.longest.max(waited);
+            interval.late += u64::from(is_late);
         }
+    }
+
+    /// Whether any packet came to it.
+    pub fn is_used(&self) -> bool {
+        self.series
+            .iter()
+            .any(|step| step.packets + step.dropped > 0)
+    }
+
+    /// The steps of the series whose start is `wanted`.
+    pub(crate) fn steps(&self, wanted: impl Fn(Duration) -> bool) -> Vec<Interval> {
+        let length = self.series[0].length;
+        let numbered = (0..).zip(&self.series);
+        numbered
+            .filter_map(|(at, &step)| wanted(length * at).then_some(step))
+            .collect()
     }
 
     /// The delay that this fraction of the packets stayed within.

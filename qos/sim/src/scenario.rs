@@ -1,28 +1,17 @@
 //! Scenario files. `docs/simulator.md` describes each key.
 
-use std::{collections::HashSet, time::Duration};
+mod check;
+mod slips;
+
+use std::time::Duration;
 
 use intserv::{Bytes, Flowspec, Rate, Service, Tspec, duration};
-use qos_daemon::{check_name, config::Version};
+use qos_daemon::config::{Document, TextError, Version, value};
 use qos_sched::Policy;
 use serde::Deserialize;
 
-/// The papers' experiments, by name.
-pub const BUILT_IN: [(&str, &str); 5] = [
-    ("jobs", include_str!("../scenarios/jobs.toml")),
-    ("cbq", include_str!("../scenarios/cbq.toml")),
-    ("csfq-single", include_str!("../scenarios/csfq-single.toml")),
-    ("csfq-gfc", include_str!("../scenarios/csfq-gfc.toml")),
-    (
-        "reservations",
-        include_str!("../scenarios/reservations.toml"),
-    ),
-];
-
-const MAX_FLOWS: u64 = 100_000;
-const MAX_POINTS: u128 = 10_000_000;
-/// The packets that all links together could carry, which bounds the time that a run takes.
-const MAX_PACKETS: f64 = 1e10;
+use crate::{Interval, Record};
+pub use check::Fault;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(transparent)]
@@ -45,6 +34,29 @@ pub struct Scenario {
     pub(crate) links: Vec<LinkConfig>,
     #[serde(rename = "source")]
     pub(crate) sources: Vec<SourceConfig>,
+    /// The parts of the run that get figures of their own.
+    #[serde(default, rename = "period")]
+    pub periods: Vec<Period>,
+}
+
+/// A part of the run, which may come in several spans.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Period {
+    /// Its heading.
+    pub name: String,
+    spans: Vec<[Span; 2]>,
+}
+
+impl Period {
+    /// The steps of a record's series that it covers.
+    pub fn steps(&self, record: &Record) -> Vec<Interval> {
+        record.steps(|start| {
+            self.spans
+                .iter()
+                .any(|[from, to]| (from.0..to.0).contains(&start))
+        })
+    }
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -73,6 +85,7 @@ pub struct SourceConfig {
     pub path: Option<Vec<String>>,
     pub class: Option<String>,
     pub count: Option<u32>,
+    #[serde(default, deserialize_with = "value::size")]
     pub size: Option<u16>,
     pub rate: Option<Rate>,
     #[serde(default)]
@@ -110,43 +123,20 @@ impl SourceConfig {
         self.reserve
             .map(|rate| Flowspec::new(self.service.unwrap_or(Service::ControlledLoad), tspec(rate)))
     }
-
-    fn check(&self) -> Result<(), String> {
-        let (is_tcp, paced) = (
-            self.kind == Kind::Tcp,
-            self.burst.is_some() || self.pause.is_some(),
-        );
-        Err(match self.kind {
-            Kind::Constant | Kind::OnOff if self.rate.is_none() => "it needs a rate",
-            Kind::Constant if paced => "burst and pause are for on-off and tcp sources",
-            _ if (paced || self.kind == Kind::OnOff)
-                && !(self.burst > Some(0)
-                    && self.pause.is_some_and(|pause| !pause.0.is_zero())) =>
-            {
-                "it needs a burst and a pause, both above zero"
-            }
-            _ if !is_tcp
-                && (self.greedy.is_some() || self.window.is_some() || self.timeout.is_some()) =>
-            {
-                "greedy, window and timeout are for tcp sources"
-            }
-            _ if self.size() < 20 || self.count == Some(0) => {
-                "its size must be 20 or more, and its count 1 or more"
-            }
-            _ if self.service.is_some() && self.reserve.is_none() => {
-                "service needs a rate in `reserve`"
-            }
-            _ => {
-                return self.flowspec().map_or(Ok(()), |flowspec| {
-                    flowspec.validate().map_err(|error| error.to_string())
-                });
-            }
-        }
-        .into())
-    }
 }
 
 impl Scenario {
+    /// Reads a scenario and checks it. The warnings name what is unlikely to be meant.
+    pub fn parse(text: &str) -> Result<Document<Self>, TextError> {
+        let mut document = Document::<Self>::parse(text)?;
+        let locate = |fault: Fault| document.lines.at(&fault.place, fault.message);
+        document.value.validate().map_err(locate)?;
+        let slips = document.value.slips().into_iter().map(locate);
+        document.warnings.extend(slips);
+        document.warnings.sort_by_key(|warning| warning.line);
+        Ok(document)
+    }
+
     /// The length of each step of the series.
     pub fn interval(&self) -> Duration {
         self.interval
@@ -159,7 +149,10 @@ impl Scenario {
             self.links
                 .iter()
                 .position(|link| link.name == *name)
-                .ok_or(format!("there is no link {name:?}"))
+                .ok_or_else(|| {
+                    let names: Vec<_> = self.links.iter().map(|link| &*link.name).collect();
+                    format!("there is no link {name:?}: a path is a list of {names:?}")
+                })
         };
         match &source.path {
             None => Ok((0..self.links.len()).collect()),
@@ -168,74 +161,5 @@ impl Scenario {
             }
             Some(path) => path.iter().map(find).collect(),
         }
-    }
-
-    pub(crate) fn check(&self) -> Result<(), String> {
-        let (duration, mut names) = (self.duration.0, HashSet::new());
-        if self.warm_up.0 >= duration
-            || self.interval().is_zero()
-            || self.links.is_empty()
-            || self.links.len() > 255
-        {
-            return Err(
-                "it needs 1 to 255 links, an interval above zero, and a duration above its warm-up"
-                    .into(),
-            );
-        }
-        for (kind, name) in (self.links.iter().map(|link| ("link", &link.name)))
-            .chain(self.sources.iter().map(|one| ("source", &one.name)))
-        {
-            check_name(name)?;
-            if !names.insert((kind, name)) {
-                return Err(format!("{kind} {name:?} is named twice"));
-            }
-        }
-        for source in &self.sources {
-            source
-                .check()
-                .and(self.path(source))
-                .map_err(|fault| format!("source {:?}: {fault}", source.name))?;
-        }
-        let flows: u64 = self
-            .sources
-            .iter()
-            .map(|source| u64::from(source.count.unwrap_or(1)))
-            .sum();
-        let queues: usize = self
-            .links
-            .iter()
-            .map(|link| {
-                link.discipline
-                    .as_ref()
-                    .map_or(3, |policy| policy.classes().len())
-            })
-            .sum();
-        let rate = |source: &SourceConfig| {
-            let fastest = self
-                .links
-                .iter()
-                .map(|link| link.bandwidth)
-                .max()
-                .unwrap_or_default();
-            source
-                .rate
-                .filter(|_| source.kind != Kind::Tcp)
-                .map_or(fastest.bps() as f64, |rate| {
-                    rate.bps() as f64 * f64::from(source.count.unwrap_or(1))
-                })
-        };
-        let packets: f64 = self
-            .sources
-            .iter()
-            .map(|source| rate(source) / 8.0 / f64::from(source.size()) * duration.as_secs_f64())
-            .sum();
-        let points = duration.as_nanos() / self.interval().as_nanos()
-            * (queues + self.sources.len()) as u128;
-        if flows > MAX_FLOWS || points > MAX_POINTS || packets > MAX_PACKETS {
-            return Err(format!(
-                "it is too large: the limits are {MAX_FLOWS} flows, {MAX_POINTS} points in all series, and {MAX_PACKETS} packets"
-            ));
-        }
-        Ok(())
     }
 }

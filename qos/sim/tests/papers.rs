@@ -3,10 +3,10 @@
 use std::{ops::RangeInclusive, time::Duration};
 
 use qos_daemon::config::parse_toml;
-use qos_sim::{BUILT_IN, Interval, Outcome, Record, Scenario, run};
+use qos_sim::{BuiltIn, Interval, Outcome, Record, Scenario, run};
 
 fn text(name: &str) -> &'static str {
-    BUILT_IN.iter().find(|one| one.0 == name).unwrap().1
+    BuiltIn::named(name).unwrap().text
 }
 
 fn outcome(text: &str, seed: u64) -> Outcome {
@@ -38,14 +38,18 @@ fn loaded(record: &Record) -> impl Iterator<Item = Interval> {
 }
 
 fn check_qosbox(outcome: &Outcome) {
+    check_jobs(outcome, Duration::from_millis(8), 0.01);
+}
+
+/// `delay` and `loss` are the bounds of class 1.
+fn check_jobs(outcome: &Outcome, delay: Duration, loss: f64) {
     for (link, classes) in &outcome.links {
         let first = &classes[0];
-        within(
-            (link, "late"),
-            first.late(Duration::from_millis(8)),
-            0.0..=0.015,
+        assert!(
+            first.total.packets > 0 && first.total.longest <= delay,
+            "{link}"
         );
-        within((link, "lost"), first.total.loss(), 0.0..=0.01);
+        within((link, "lost"), first.total.loss(), 0.0..=loss);
         loaded(&classes[1])
             .for_each(|interval| within((link, "class 2"), mbit(interval), 35.0..=100.0));
         let sums: Vec<Interval> = classes.iter().map(|class| loaded(class).sum()).collect();
@@ -68,6 +72,13 @@ fn check_qosbox(outcome: &Outcome) {
 #[test]
 fn jobs_meets_the_qosbox_tables() {
     (0..3).for_each(|seed| check_qosbox(&outcome(text("jobs"), seed)));
+}
+
+#[test]
+fn jobs_meets_the_tables_of_the_quantitative_af_paper() {
+    for (name, millis, loss) in [("qaf-1", 3, 0.001), ("qaf-2", 3, 0.001), ("qaf-3", 8, 0.01)] {
+        check_jobs(&outcome(text(name), 0), Duration::from_millis(millis), loss);
+    }
 }
 
 #[test]
@@ -195,7 +206,7 @@ fn a_lone_cbq_class_fills_the_link_only_if_it_may() {
     for (options, borrow, expected) in [
         ("", true, 10.0),
         ("", false, 1.0),
-        ("efficient = true,", false, 10.0),
+        ("efficient = true,", false, 1.0),
     ] {
         within(
             (options, borrow),
@@ -203,6 +214,21 @@ fn a_lone_cbq_class_fills_the_link_only_if_it_may() {
             0.999..=1.001,
         );
     }
+}
+
+#[test]
+fn efficient_gives_an_idle_link_to_a_borrower_whose_parent_has_no_more() {
+    let rate = |efficient: bool| {
+        let policy = format!(
+            "cbq = {{ efficient = {efficient}, class = [\
+             {{ name = 'root', share = 100, default = true }}, \
+             {{ name = 'agency', parent = 'root', share = 20 }}, \
+             {{ name = 'a', parent = 'agency', share = 10, borrow = true }}] }}"
+        );
+        mbit(one_link(&policy, &[("a", FLOOD)])[0].total)
+    };
+    within("not efficient", rate(false), 1.99..=2.01);
+    within("efficient", rate(true), 9.99..=10.01);
 }
 
 #[test]
@@ -276,30 +302,81 @@ fn priq_serves_the_higher_class_first() {
     within("low", mbit(all[0].total), 2.99..=3.01);
 }
 
-#[test]
-fn only_the_modified_estimator_spares_udp_and_lets_tcp_take_the_rest() {
-    let mut udp_lost = 0;
-    for seed in 0..3 {
-        let [modified, original] = ["modified", "original"].map(|name| {
-            outcome(
-                &text("csfq-single").replace("\"modified\"", &format!("{name:?}")),
-                seed,
-            )
-            .sources
-        });
-        assert_eq!(
-            modified[1]
-                .series
-                .iter()
-                .map(|step| step.dropped)
-                .sum::<u64>(),
-            0
-        );
-        within("modified", mbit(modified[0].total), 0.9 * 2.25..=2.26);
-        udp_lost += original[1].total.dropped;
-        within("original", mbit(original[0].total), 0.0..=0.6 * 2.25);
+/// What one of the three networks of `csfq-fig5` or `csfq-fig6` gives in one run.
+struct Bottleneck {
+    tcp_mbit: f64,
+    udp_lost: u64,
+}
+
+/// The original estimator, the modified one and tail drop, each with the seeds 0 to 9.
+fn bottlenecks(scenario: &str) -> [Vec<Bottleneck>; 3] {
+    let runs: Vec<_> = (0..10).map(|seed| outcome(text(scenario), seed)).collect();
+    ["original", "modified", "tail-drop"].map(|network| {
+        let of_run = |run: &Outcome| {
+            let total = |protocol| {
+                let name = format!("{network}-{protocol}");
+                run.sources
+                    .iter()
+                    .find(|one| one.name == name)
+                    .unwrap()
+                    .total
+            };
+            Bottleneck {
+                tcp_mbit: mbit(total("tcp")),
+                udp_lost: total("udp").dropped,
+            }
+        };
+        runs.iter().map(of_run).collect()
+    })
+}
+
+/// With either window, TCP gets the 2.25 Mbit/s that are left, and only tail drop hurts UDP.
+fn check_baselines(modified: &[Bottleneck], tail_drop: &[Bottleneck]) {
+    for (modified, tail_drop) in modified.iter().zip(tail_drop) {
+        within("tail drop", tail_drop.tcp_mbit, 2.25..=2.26);
+        within("modified", modified.tcp_mbit, 2.2..=tail_drop.tcp_mbit);
+        assert_eq!(modified.udp_lost, 0);
+        assert!(tail_drop.udp_lost > 0);
     }
-    assert!(udp_lost > 0);
+}
+
+#[test]
+fn with_a_short_window_the_original_estimator_holds_tcp_to_about_a_udp_flow() {
+    let [original, modified, tail_drop] = bottlenecks("csfq-fig6");
+    check_baselines(&modified, &tail_drop);
+    for run in &original {
+        within("original", run.tcp_mbit, 0.1..=1.0);
+        assert!(run.udp_lost > 0);
+    }
+    let sum: f64 = original.iter().map(|run| run.tcp_mbit).sum();
+    within("its mean", sum / original.len() as f64, 0.3..=0.6);
+}
+
+#[test]
+fn with_a_long_window_the_original_estimator_seldom_does() {
+    let [original, modified, tail_drop] = bottlenecks("csfq-fig5");
+    check_baselines(&modified, &tail_drop);
+    let is_sound = |run: &&Bottleneck| run.tcp_mbit > 2.2 && run.udp_lost == 0;
+    assert_eq!(original.iter().filter(is_sound).count(), 9);
+}
+
+#[test]
+fn the_single_bottleneck_spares_udp_and_lets_tcp_take_the_rest() {
+    let [tcp, udp] = &outcome(text("csfq-single"), 0).sources[..] else {
+        panic!("it has two sources");
+    };
+    within("tcp", mbit(tcp.total), 2.2..=2.26);
+    assert!(udp.series.iter().all(|step| step.dropped == 0));
+}
+
+#[test]
+fn tail_drop_keeps_no_guarantee_and_favours_short_round_trips() {
+    let sources = outcome(text("csfq-gfc-fifo"), 0).sources;
+    for [short, long] in sources.as_chunks().0 {
+        within(&long.name, mbit(short.total) / mbit(long.total), 1.5..=3.1);
+        let crosses_two_links = long.name.starts_with(['A', 'B']);
+        assert_eq!(mbit(long.total) < 3.0, crosses_two_links, "{}", long.name);
+    }
 }
 
 #[test]

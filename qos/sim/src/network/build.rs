@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::{Hop, Network};
 use crate::{
-    Record, Scenario,
+    Fault, Record, Scenario,
     scenario::{Kind, LinkConfig, SourceConfig},
     source::Flow,
 };
@@ -48,16 +48,22 @@ fn hop(scenario: &Scenario, config: &LinkConfig, seed: u64) -> Result<Hop, Strin
         None => Box::new(ThreeQueue::new(&link, terms(&link).d, link.bandwidth)),
     };
     let (pools, names) = (Pools::new(&*discipline, 0, 0), discipline.queues());
+    let mut records: Vec<_> = names
+        .into_iter()
+        .map(|name| record(scenario, name))
+        .collect();
+    if let Some(Policy::Jobs(jobs)) = &config.discipline {
+        for (record, class) in records.iter_mut().zip(&jobs.class) {
+            record.bound = class.max_delay;
+        }
+    }
     Ok(Hop {
         scheduler: Scheduler::new(link, discipline, pools),
         trusts: matches!(&config.discipline, Some(Policy::Csfq(csfq)) if csfq.role == Role::Core || !csfq.trust.is_empty()),
         reserved: Rate::ZERO,
         free: Time::ZERO,
         wake: None,
-        records: names
-            .into_iter()
-            .map(|name| record(scenario, name))
-            .collect(),
+        records,
     })
 }
 
@@ -115,29 +121,31 @@ fn step(
 }
 
 impl<'a> Network<'a> {
-    pub(super) fn new(scenario: &'a Scenario) -> Result<Self, String> {
+    pub(super) fn new(scenario: &'a Scenario) -> Result<Self, Fault> {
         scenario.check()?;
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(scenario.seed);
-        let build = |link| {
+        let build = |(index, link): (usize, &LinkConfig)| {
             hop(scenario, link, rng.random())
-                .map_err(|fault| format!("link {:?}: {fault}", link.name))
+                .map_err(|fault| Fault::of("link", index, &link.name, fault).at("discipline"))
         };
         let mut hops = scenario
             .links
             .iter()
+            .enumerate()
             .map(build)
             .collect::<Result<Vec<_>, _>>()?;
         let (mut paths, mut flows) = (Vec::new(), Vec::new());
         for (index, source) in scenario.sources.iter().enumerate() {
-            let (links, fail) = (scenario.path(source)?, |fault| {
-                format!("source {:?}: {fault}", source.name)
-            });
+            let fail = |fault: String| Fault::of("source", index, &source.name, fault);
+            let links = scenario.path(source).map_err(fail)?;
             if let Some(class) = source.class.as_ref().filter(|class| {
                 !links
                     .iter()
                     .any(|&at| hops[at].records.iter().any(|one| one.name == **class))
             }) {
-                return Err(fail(format!("no link on its path has the class {class:?}")));
+                return Err(
+                    fail(format!("no link on its path has the class {class:?}")).at("class")
+                );
             }
             let place = |&at: &usize| {
                 step(source, &scenario.links[at], &mut hops[at])
@@ -148,7 +156,7 @@ impl<'a> Network<'a> {
                     .iter()
                     .map(place)
                     .collect::<Result<_, _>>()
-                    .map_err(fail)?,
+                    .map_err(|fault| fail(fault).at("reserve"))?,
             );
             // Flows start at random within their period, or they would move in step for ever.
             let gap = source
@@ -193,7 +201,7 @@ impl<'a> Network<'a> {
 
 impl Scenario {
     /// Checks all that can be checked without running it.
-    pub fn validate(&self) -> Result<(), String> {
+    pub fn validate(&self) -> Result<(), Fault> {
         Network::new(self).map(drop)
     }
 }
