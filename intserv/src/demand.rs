@@ -1,7 +1,7 @@
 //! What a reservation asks of a link. Flags, config files and gRPC messages each fill in
 //! [`Options`]; the defaults and the checks are here alone.
 
-use std::time::Duration;
+use std::{ops::RangeInclusive, time::Duration};
 
 use crate::{Bytes, Flowspec, Rate, Rspec, Service, Spec, SpecError, Treatment, Tspec};
 
@@ -197,6 +197,37 @@ impl Demand {
         }
     }
 
+    /// The token rates that it can do with: from its least, if it is elastic, to its full rate.
+    pub fn rates(&self) -> RangeInclusive<Rate> {
+        let full = self.flowspec.tspec().rate;
+        self.min_rate.unwrap_or(full)..=full
+    }
+
+    /// What it asks for once its token rate has shrunk to `rate`. The burst and R shrink in
+    /// proportion, so that a burst takes as long to send as before.
+    pub fn shrunk_to(self, rate: Rate) -> Self {
+        let full = self.flowspec.tspec();
+        if rate >= full.rate {
+            return self;
+        }
+        let burst = u128::from(full.burst.get()) * u128::from(rate.bps());
+        let burst = u64::try_from(burst / u128::from(full.rate.bps())).unwrap_or(u64::MAX);
+        let two_packets = Bytes::new(2 * u64::from(full.max_packet));
+        let tspec = Tspec {
+            rate,
+            burst: Bytes::new(burst).max(two_packets.min(full.burst)),
+            ..full
+        };
+        let flowspec = match self.flowspec {
+            Flowspec::Guaranteed(_, rspec) => {
+                let rate = rspec.rate.scale(rate.bps(), full.rate.bps());
+                Flowspec::Guaranteed(tspec, Rspec { rate, ..rspec })
+            }
+            Flowspec::ControlledLoad(_) => Flowspec::ControlledLoad(tspec),
+        };
+        Self { flowspec, ..self }
+    }
+
     /// The flowspec on a link with this MTU, with a default burst fitted to the delay.
     pub fn fitted(&self, mtu: u32) -> Flowspec {
         let mut tspec = self.flowspec.tspec().clamp_to_link(mtu);
@@ -242,6 +273,21 @@ mod tests {
         assert_eq!(burst(4800, None, within(1000)), 60_000);
         assert_eq!(burst(80, None, within(20)), 1500);
         assert_eq!(burst(4800, Some(60_000), within(20)), 60_000);
+    }
+
+    #[test]
+    fn the_burst_and_the_reserved_rate_shrink_with_the_rate() {
+        let options = Options {
+            reserved_rate: Some(Rate::from_mbit(12)),
+            ..options(8000, Some(40_000), Delay::Any)
+        };
+        let demand = Demand::try_from(options).unwrap();
+        let shrunk = |kbit| demand.shrunk_to(Rate::from_kbit(kbit)).flowspec;
+        assert_eq!(shrunk(2000).rate(), Rate::from_mbit(3));
+        assert_eq!(shrunk(2000).tspec().burst.get(), 10_000);
+        assert_eq!(shrunk(1).tspec().burst.get(), 3000);
+        assert_eq!(shrunk(1).validate(), Ok(()));
+        assert_eq!(shrunk(9000), demand.flowspec);
     }
 
     #[test]

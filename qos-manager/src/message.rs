@@ -89,6 +89,7 @@ pub fn reservation(reservation: &Reservation) -> v1::Reservation {
         incoming: request.direction == Direction::In,
         flows: request.flows.iter().map(|&flow| flow.into()).collect(),
         flowspec: Some(installed.into()),
+        requested: Some(request.demand.into()),
         name: request.name.clone(),
         delay_bound_us: in_force.map_or(0, |grant| micros(grant.delay_bound)),
         pool_bytes: in_force.map_or(0, |grant| grant.pool.get()),
@@ -125,6 +126,7 @@ pub fn event(event: &Event) -> v1::Event {
         kind: kind.into(),
         reservation: Some(reservation(&event.reservation)),
         detail: event.reason.to_string(),
+        preempted: event.reason.is_preemption(),
     }
 }
 
@@ -158,6 +160,7 @@ fn refusal(refusal: &Refusal) -> qos_proto::Refusal {
             with_amounts(Cause::Delay, micros(*asked), micros(*lowest))
         }
         Refusal::BoundsWouldBreak { .. } => plain(Cause::Delay),
+        Refusal::Preempted { .. } => plain(Cause::Bandwidth),
         Refusal::Conflict(_) | Refusal::Overlap(_) | Refusal::Overruled(_) => {
             plain(Cause::Conflict)
         }
@@ -166,6 +169,7 @@ fn refusal(refusal: &Refusal) -> qos_proto::Refusal {
         | Refusal::RateQuota { .. }
         | Refusal::CostQuota { .. }
         | Refusal::MemoryQuota { .. }
+        | Refusal::PriorityQuota { .. }
         | Refusal::TooIntricate(_)
         | Refusal::Full(_) => plain(Cause::Limit),
         Refusal::Senders(_) => plain(Cause::Senders),

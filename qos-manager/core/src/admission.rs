@@ -46,6 +46,11 @@ impl Grant {
         &self.load
     }
 
+    /// Its token rate, r.
+    pub(crate) fn rate(&self) -> Rate {
+        self.flowspec.tspec().rate
+    }
+
     /// Whether its owner could tell it from `other`.
     pub(crate) fn differs_from(&self, other: &Self) -> bool {
         self.flowspec != other.flowspec
@@ -115,9 +120,36 @@ impl Ledger {
         self.sessions.contains_key(&slot)
     }
 
+    /// What is booked in `slot`.
+    pub(crate) fn session(&self, slot: Slot) -> Option<&Session> {
+        self.sessions.get(&slot)
+    }
+
     /// What the valid `demand` would get, in place of what `slot` has, within what is left of
     /// its owner's quota. `user` is that owner, if an ordinary user. It books nothing.
     pub fn quote(
+        &mut self,
+        slot: Slot,
+        demand: &Demand,
+        selectors: &[Selector],
+        user: Option<u32>,
+        quota: Option<Quota>,
+    ) -> Result<Grant, Refusal> {
+        let verdict = self.probe(slot, demand, selectors, user, quota);
+        verdict.map_err(|refusal| match refusal {
+            Refusal::BoundsWouldBreak { .. }
+            | Refusal::CostQuota { .. }
+            | Refusal::MemoryQuota { .. } => {
+                let load = self.load(demand, selectors);
+                let search = |ledger: &Self| ledger.name_lowest_delay(demand, &load, quota);
+                self.without(slot, search).unwrap_or(refusal)
+            }
+            other => other,
+        })
+    }
+
+    /// As [`Ledger::quote`], but a refusal does not name the lowest delay, which takes a search.
+    pub(crate) fn probe(
         &mut self,
         slot: Slot,
         demand: &Demand,
@@ -132,19 +164,24 @@ impl Ledger {
             self.claims.check(slot, user, selector)?;
         }
         let load = self.load(demand, selectors);
-        let old = self.sessions.get(&slot).map(|old| old.grant.clone());
         // Planning again for a change of flows alone could move a bound that was promised.
-        if let Some(same) = old.as_ref().filter(|old| old.load == load) {
-            return Ok(same.clone());
+        if let Some(same) = self.session(slot).filter(|old| old.grant.load == load) {
+            return Ok(same.grant.clone());
         }
+        self.without(slot, |ledger| ledger.test(&load, quota))
+    }
+
+    /// The answer to `ask` if `slot` held nothing.
+    fn without<T>(&mut self, slot: Slot, ask: impl FnOnce(&Self) -> T) -> T {
+        let old = self.session(slot).map(|old| old.grant.clone());
         if let Some(old) = &old {
             self.subtract(old);
         }
-        let verdict = self.test(demand, &load, quota);
+        let answer = ask(self);
         if let Some(old) = &old {
             self.add(old);
         }
-        verdict
+        answer
     }
 
     /// Books a session whose grant was the last to be quoted, in place of the one in its slot.
@@ -185,7 +222,7 @@ impl Ledger {
         }
     }
 
-    fn test(&self, demand: &Demand, load: &Load, quota: Option<Quota>) -> Result<Grant, Refusal> {
+    fn test(&self, load: &Load, quota: Option<Quota>) -> Result<Grant, Refusal> {
         if let Some(service) = load.treatment.service() {
             self.model.queue_of(service)?;
         }
@@ -194,14 +231,14 @@ impl Ledger {
         }
         self.check_bandwidth(load)?;
         let plan = self.model.plan(load).map_err(|error| match error {
-            PlanError::Delay => self.refuse_delay(demand, load, quota),
+            PlanError::Delay => Refusal::BoundsWouldBreak {
+                interface: self.model.capacity().interface.clone(),
+            },
             PlanError::Refused(refusal) => refusal,
         })?;
         let grant = self.grant(load, plan);
-        if let Some(Err(refusal)) = quota.map(|quota| quota.check_grant(&grant)) {
-            return Err(self
-                .name_lowest_delay(demand, load, quota)
-                .unwrap_or(refusal));
+        if let Some(quota) = quota {
+            quota.check_grant(&grant)?;
         }
         self.check_memory(&grant)?;
         Ok(grant)
@@ -257,12 +294,6 @@ impl Ledger {
             asked: grant.pool,
             free,
         })
-    }
-
-    fn refuse_delay(&self, demand: &Demand, load: &Load, quota: Option<Quota>) -> Refusal {
-        let interface = self.model.capacity().interface.clone();
-        let with_lowest = self.name_lowest_delay(demand, load, quota);
-        with_lowest.unwrap_or(Refusal::BoundsWouldBreak { interface })
     }
 
     /// The refusal for a request that a higher delay would get admitted, if it is one.

@@ -100,6 +100,14 @@ pub enum Refusal {
         "over quota: this user asked for {asked} of buffers, and has {free} free; the limit is `max-memory` under [access]"
     )]
     MemoryQuota { asked: Bytes, free: Bytes },
+    #[error(
+        "over quota: this user asked for priority {asked}, and may have {most} at most; the limit is `max-priority` under [access]"
+    )]
+    PriorityQuota { asked: u8, most: u8 },
+    #[error(
+        "preempted on {interface} by a reservation of priority {priority}; it returns when there is room"
+    )]
+    Preempted { interface: String, priority: u8 },
     #[error("the manager holds {0} reservations, and has room for no more")]
     Full(usize),
     #[error("the manager has no interface: add one to its config")]
@@ -117,6 +125,20 @@ pub enum Refusal {
     /// The driver's reason.
     #[error("{0}")]
     OutOfService(String),
+}
+
+impl Refusal {
+    /// Whether what other reservations hold of the link may be the cause.
+    pub(crate) fn is_lack_of_room(&self) -> bool {
+        matches!(
+            self,
+            Self::Bandwidth { .. }
+                | Self::Memory { .. }
+                | Self::Delay { .. }
+                | Self::BoundsWouldBreak { .. }
+                | Self::Preempted { .. }
+        )
+    }
 }
 
 /// Why a request to the [`crate::Manager`] fails. It has then changed nothing.

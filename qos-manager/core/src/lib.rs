@@ -9,6 +9,7 @@ pub mod health;
 mod manager;
 mod quota;
 mod reservation;
+mod room;
 mod selector;
 mod senders;
 mod slots;

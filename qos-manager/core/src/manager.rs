@@ -6,8 +6,9 @@ mod following;
 mod grantable;
 mod index;
 mod place;
+mod share;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use action::Origin;
 pub use action::{Action, Event, EventKind, Placement, Reason};
@@ -15,6 +16,7 @@ pub use changes::LinkChange;
 use changes::Review;
 use index::Index;
 use intserv::{Demand, FlowPattern, Handle};
+use share::Rebooking;
 
 use crate::{Error, Ledger, Owner, Quota, Refusal, Request, Reservation, State, slots::Slots};
 
@@ -51,7 +53,18 @@ pub struct Manager {
     by_proxy: Index<u32>,
     slots: Slots,
     last_handle: u64,
+    /// The links that have a new ledger with nothing booked, and why.
+    refits: BTreeMap<String, Reason>,
     reviews: VecDeque<Review>,
+    /// The reservations that are shrunk, or suspended for lack of room.
+    wanting: BTreeSet<Handle>,
+    /// Whether those could get more than when they last tried.
+    has_room_changed: bool,
+    /// The highest priority that has displaced others since then, and may have left room over.
+    displacer: Option<u8>,
+    rebookings: BTreeMap<Handle, Rebooking>,
+    /// The order in which those are carried out, from the end.
+    settling: Vec<Handle>,
     actions: VecDeque<Action>,
 }
 
@@ -68,7 +81,13 @@ impl Manager {
             by_proxy: Index::default(),
             slots: Slots::new(random),
             last_handle: 0,
+            refits: BTreeMap::new(),
             reviews: VecDeque::new(),
+            wanting: BTreeSet::new(),
+            has_room_changed: false,
+            displacer: None,
+            rebookings: BTreeMap::new(),
+            settling: Vec::new(),
             actions: VecDeque::new(),
         }
     }
@@ -76,8 +95,24 @@ impl Manager {
     /// What to do next. `None` means that the engines hold what the ledgers say.
     pub fn poll_action(&mut self) -> Option<Action> {
         while self.actions.is_empty() {
-            let review = self.reviews.pop_front()?;
-            self.review(review);
+            if let Some((link, reason)) = self.refits.pop_first() {
+                self.refit(&link, &reason);
+                // Root's that return may overrule a user's that is about to be reviewed.
+                if self.refits.is_empty() {
+                    self.give_back(u8::MAX);
+                }
+            } else if let Some(review) = self.reviews.pop_front() {
+                self.review(review);
+            } else if self.has_room_changed {
+                self.give_back(u8::MAX);
+            } else if let Some(priority) = self.displacer {
+                self.give_back(priority);
+            } else if let Some(handle) = self.settling.pop() {
+                self.settle(handle);
+            } else {
+                self.settling = self.settling_order();
+                self.settling.last()?;
+            }
         }
         self.actions.pop_front()
     }
@@ -90,6 +125,9 @@ impl Manager {
         route: Option<String>,
     ) -> Result<Placement, Error> {
         request.validate()?;
+        if !owner.privileged {
+            self.quota.check_priority(request.demand.priority)?;
+        }
         let mut reservation = self.draft(owner, request)?;
         reservation.route = route;
         self.admit(reservation, Origin::Add)
@@ -105,7 +143,13 @@ impl Manager {
     ) -> Result<Placement, Error> {
         let mut changed = self.changeable(caller, handle)?.clone();
         if let Some(demand) = update.demand {
-            changed.request.demand = demand;
+            // The owner's ceiling holds whoever asks, since it is the owner who asks again after
+            // a restart.
+            if !changed.owner.privileged && demand.priority > changed.priority() {
+                self.quota.check_priority(demand.priority)?;
+            }
+            let request = changed.request.clone();
+            changed.set_request(Request { demand, ..request });
         }
         if let Some(flows) = update.flows {
             changed.request.flows = flows;
@@ -192,6 +236,7 @@ impl Manager {
             route: None,
             is_stale: false,
             grant: None,
+            shrunk_to: None,
             state: State::New,
             is_handed_over: false,
             uncovered: None,
@@ -216,7 +261,12 @@ impl Manager {
         let Some(reservation) = self.reservations.remove(&handle) else {
             return;
         };
+        self.cancel_rebooking(&reservation);
         self.uninstall(&reservation);
+        self.wanting.remove(&handle);
+        // Even one that was suspended has held some of a user's quota.
+        self.has_room_changed |=
+            reservation.state == State::InForce || !reservation.owner.privileged;
         self.slots.free(reservation.slot);
         self.by_connection
             .remove(reservation.owner.connection, handle);

@@ -2,7 +2,7 @@
 
 use intserv::{Bytes, Rate};
 
-use crate::{Grant, Refusal};
+use crate::{Grant, Refusal, Reservation};
 
 /// The limits for each ordinary user.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -13,19 +13,26 @@ pub struct Quota {
     pub rate: Rate,
     /// The sum of the pools.
     pub memory: Bytes,
+    /// The highest priority.
+    pub priority: u8,
 }
 
 impl Quota {
-    /// What is left beside the reservations that have these grants.
+    /// What is left beside these reservations. One that is suspended or shrunk counts in full,
+    /// since it comes back by itself.
     pub(crate) fn less<'a>(
         self,
-        held: impl IntoIterator<Item = &'a Grant>,
+        held: impl IntoIterator<Item = &'a Reservation>,
     ) -> Result<Self, Refusal> {
         let mut left = self;
         let mut count = 0;
-        for grant in held {
+        for reservation in held {
+            let Some(grant) = &reservation.grant else {
+                continue;
+            };
             count += 1;
-            left.rate = left.rate.saturating_sub(grant.cost);
+            let cost = grant.cost.max(reservation.request.demand.reserved_rate());
+            left.rate = left.rate.saturating_sub(cost);
             left.memory = left.memory.saturating_sub(grant.pool);
         }
         if count >= self.reservations {
@@ -33,6 +40,14 @@ impl Quota {
         }
         left.reservations -= count;
         Ok(left)
+    }
+
+    pub(crate) fn check_priority(&self, asked: u8) -> Result<(), Refusal> {
+        let most = self.priority;
+        if asked > most {
+            return Err(Refusal::PriorityQuota { asked, most });
+        }
+        Ok(())
     }
 
     pub(crate) fn check_rate(&self, asked: Rate) -> Result<(), Refusal> {

@@ -1,10 +1,10 @@
 //! What was asked for, by whom, and what came of it.
 
-use std::{collections::HashSet, net::IpAddr};
+use std::{cmp::Reverse, collections::HashSet, net::IpAddr};
 
-use intserv::{Demand, Direction, FlowPattern, Handle};
+use intserv::{Demand, Direction, FlowPattern, Handle, Rate};
 
-use crate::{Error, Grant, Selector, Senders, Slot};
+use crate::{Error, Grant, Refusal, Selector, Senders, Slot};
 
 const MAX_FLOWS: usize = 256;
 /// No link has a larger MTU.
@@ -122,7 +122,9 @@ pub struct Reservation {
     pub interface: String,
     /// What it has, or last had.
     pub grant: Option<Grant>,
-    /// Whether it has that now.
+    /// The token rate of that grant, if it is below what the request's demand asks for.
+    pub(crate) shrunk_to: Option<Rate>,
+    /// Whether it has its grant now.
     pub state: State,
     /// Its connection has ended, and it follows its cgroup.
     pub is_handed_over: bool,
@@ -156,6 +158,41 @@ impl Reservation {
             .into_iter();
         let user = self.user();
         selectors.map(|one| one.confined_to(user)).collect()
+    }
+
+    pub(crate) fn priority(&self) -> u8 {
+        self.request.demand.priority
+    }
+
+    /// Sorts first what has the best right to room: the higher priority, and then the older.
+    pub(crate) fn rank(&self) -> (Reverse<u8>, Handle) {
+        (Reverse(self.priority()), self.handle)
+    }
+
+    /// The token rate that it has or last had, or else the one that it asks for.
+    pub(crate) fn rate(&self) -> Rate {
+        self.shrunk_to.unwrap_or(*self.request.demand.rates().end())
+    }
+
+    /// Why it is suspended, if that is a refusal.
+    pub(crate) fn refusal(&self) -> Option<&Refusal> {
+        match &self.state {
+            State::Suspended(Error::Refused(refusal)) => Some(refusal),
+            _ => None,
+        }
+    }
+
+    /// Whether it is suspended for lack of room.
+    pub(crate) fn awaits_room(&self) -> bool {
+        self.refusal().is_some_and(Refusal::is_lack_of_room)
+    }
+
+    /// Replaces its request. The rate that another demand had shrunk to says nothing of this one.
+    pub(crate) fn set_request(&mut self, request: Request) {
+        if request.demand != self.request.demand {
+            self.shrunk_to = None;
+        }
+        self.request = request;
     }
 
     pub(crate) fn session_with(&self, grant: Grant) -> Session {

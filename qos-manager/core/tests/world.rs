@@ -18,6 +18,7 @@ const QUOTA: Quota = Quota {
     reservations: 3,
     rate: Rate::from_mbit(4),
     memory: Bytes::new(1 << 20),
+    priority: 1,
 };
 
 /// An engine whose bounds depend on the link's rate, as real ones do.
@@ -122,18 +123,34 @@ enum Step {
     Tick,
 }
 
+impl Step {
+    fn make_all_equal_and_rigid(&mut self) {
+        let requests = match self {
+            Self::Add(_, request) | Self::Modify(_, _, request) => vec![request],
+            Self::Reload(requests) => requests.iter_mut().flatten().collect(),
+            _ => Vec::new(),
+        };
+        for request in requests {
+            request.demand.priority = 0;
+            request.demand.min_rate = None;
+        }
+    }
+}
+
 prop_compose! {
     fn any_request()(flows in vec((0..3u8, 1..12u16), 1..3), kbit in 1..5000u64, is_guaranteed: bool,
                      min_packet in prop_oneof![Just(64), Just(1000), 1..64u32],
-                     pinned in option::weighted(0.2, 0..2usize)) -> Request {
+                     pinned in option::weighted(0.2, 0..2usize), priority in 0..3u8,
+                     least_percent in option::weighted(0.4, 1..100u64)) -> Request {
         let service = if is_guaranteed { Service::Guaranteed } else { Service::ControlledLoad };
         let tspec = Tspec { min_packet, ..Tspec::new(Rate::from_kbit(kbit)) };
         let mut flows: Vec<_> = flows.into_iter().map(|(host, port)| flow(host, port)).collect();
         flows.dedup();
-        Request {
-            interface: pinned.map(|link| LINKS[link].into()),
-            ..request(flows, Flowspec::new(service, tspec))
-        }
+        let mut request = request(flows, Flowspec::new(service, tspec));
+        request.interface = pinned.map(|link| LINKS[link].into());
+        request.demand.priority = priority;
+        request.demand.min_rate = least_percent.map(|percent| Rate::from_kbit((kbit * percent).div_ceil(100)));
+        request
     }
 }
 
@@ -237,6 +254,12 @@ impl World {
         let added = self.install(placement)?;
         self.told.insert(added.handle, promise(&added));
         Ok(added)
+    }
+
+    fn has_moved(one: &Reservation, before: &[Reservation]) -> bool {
+        let was_elsewhere =
+            |old: &Reservation| old.handle == one.handle && old.interface != one.interface;
+        before.iter().any(was_elsewhere)
     }
 
     fn lose_engine(&mut self, link: usize) {
@@ -391,7 +414,10 @@ impl World {
             let session = &self.installed[&(promise.interface.clone(), one.slot)];
             let flows: Vec<_> = session.selectors.iter().map(|one| one.flow).collect();
             assert_eq!(flows, promise.flows);
-            assert_eq!(session.grant.flowspec, one.request.demand.flowspec);
+            let rate = session.grant.flowspec.rate();
+            assert!(one.request.demand.rates().contains(&rate));
+            let shrunk = one.request.demand.shrunk_to(rate);
+            assert_eq!(session.grant.flowspec, shrunk.flowspec);
             assert_eq!(session.user, one.owner.user());
             let egress = one.request.interface.clone().or(self.route(&one.request));
             assert_eq!(egress, Some(promise.interface));
@@ -399,12 +425,12 @@ impl World {
         let of_clients = all.iter().filter(|one| one.owner != Owner::CONFIG);
         let truth: BTreeMap<_, _> = of_clients.map(|one| (one.handle, promise(one))).collect();
         assert_eq!(truth, self.told);
+    }
+
+    fn check_nobody_is_told_twice(&self) {
         let mut events = self.events.clone();
         events.sort();
-        assert!(
-            events.windows(2).all(|pair| pair[0] != pair[1]),
-            "told twice"
-        );
+        assert!(events.windows(2).all(|pair| pair[0] != pair[1]));
     }
 
     fn check_quotas(&self) {
@@ -424,27 +450,51 @@ impl World {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 400, ..Default::default() })]
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 800, ..Default::default() })]
 
     #[test]
-    fn ledgers_match_the_engines_and_owners_know_the_truth(steps in vec((any_step(), prop::bool::weighted(0.05)), 1..80)) {
+    fn ledgers_match_the_engines_and_owners_know_the_truth(has_priorities: bool, steps in vec((any_step(), prop::bool::weighted(0.05)), 1..80)) {
         let mut world = World::new();
-        for (step, installs_fail) in steps {
+        for (mut step, installs_fail) in steps {
+            if !has_priorities {
+                step.make_all_equal_and_rigid();
+            }
             let before = world.all();
             // Only a change to a link, or to the reservation itself, may take a promise away.
             let disturbs_others = matches!(step, Step::Link(..) | Step::Restart(_) | Step::Unmanage(_) | Step::Route(..) | Step::Disconnect(_));
+            // A failed install suspends one that was to grow, but never harms anybody for a new one.
+            let disturbs_others = disturbs_others || installs_fail && !matches!(step, Step::Add(..));
             let touches_one = matches!(step, Step::Modify(..) | Step::Delete(..) | Step::LosePort(_));
+            let is_modify = matches!(step, Step::Modify(..));
             world.installs_fail = installs_fail;
             world.take(step);
             world.check_ledgers();
             world.check_promises();
             world.check_quotas();
+            // What has been moved or modified may next have to yield: to a higher priority, or to
+            // one of root's that returns to the room that it has left.
+            if !(has_priorities || is_modify) {
+                world.check_nobody_is_told_twice();
+            }
             let kept = |one: &&Reservation| world.told.get(&one.handle) == Some(&promise(one));
             let of_clients = before.iter().filter(|one| one.owner != Owner::CONFIG && one.state == State::InForce);
             // And a user's flow gives way to root's.
             let roots = || world.installed.values().filter(|one| one.user.is_none()).flat_map(|one| &one.selectors);
             let gave_way = |one: &&Reservation| !one.owner.privileged && roots().any(|root| one.request.flows.contains(&root.flow));
-            let disturbed = of_clients.filter(|one| !kept(one) && !gave_way(one)).count();
+            // And so does a lower priority, to one that has gained.
+            let after = world.all();
+            let taken = |all: &[Reservation], handle| {
+                let one = all.iter().find(|one| one.handle == handle)?;
+                one.grant_in_force().map(|grant| (grant.link_rate, grant.pool))
+            };
+            let has_gained = |one: &Reservation| match (taken(&before, one.handle), taken(&after, one.handle)) {
+                (Some((old_rate, old_pool)), Some((rate, pool))) => rate > old_rate || pool > old_pool,
+                (old, new) => old.is_none() && new.is_some(),
+            };
+            let winners = after.iter().filter(|one| has_gained(one) || World::has_moved(one, &before));
+            let highest = winners.map(|one| one.request.demand.priority).max();
+            let is_outranked = |one: &Reservation| Some(one.request.demand.priority) < highest;
+            let disturbed = of_clients.filter(|one| !(kept(one) || gave_way(one) || has_gained(one) || is_outranked(one))).count();
             prop_assert!(disturbs_others || disturbed <= usize::from(touches_one));
         }
         for connection in 1..6 {
@@ -464,7 +514,7 @@ fn guaranteed(port: u16, kbit: u64) -> Request {
 }
 
 #[test]
-fn a_shrunken_link_suspends_the_newest_and_a_tick_resumes_it_when_there_is_room() {
+fn a_shrunken_link_suspends_the_newest_and_resumes_it_when_there_is_room() {
     let mut world = World::new();
     let old = world.add(1, guaranteed(1, 6000)).unwrap().handle;
     let new = world.add(2, guaranteed(2, 6000)).unwrap().handle;
@@ -473,7 +523,6 @@ fn a_shrunken_link_suspends_the_newest_and_a_tick_resumes_it_when_there_is_room(
     world.take(Step::Tick);
     assert!(world.events.is_empty());
     world.take(Step::Disconnect(1));
-    world.take(Step::Tick);
     assert!(world.told[&new].is_some());
 }
 

@@ -202,7 +202,9 @@ pub fn check_all(
                     None => request.flows.iter().map(|&flow| flow.into()).collect(),
                     Some(_) => Vec::new(),
                 };
-                let quoted = ledger.quote(slot, &request.demand, &selectors, None, None);
+                // An elastic one gets more only if there is room.
+                let least = request.demand.shrunk_to(*request.demand.rates().start());
+                let quoted = ledger.quote(slot, &least, &selectors, None, None);
                 ledger.book(Session {
                     slot,
                     grant: quoted.map_err(|refusal| refusal.to_string())?,

@@ -253,6 +253,7 @@ impl Driver {
                 kind: Kind::Health.into(),
                 detail: described.health_cause.clone(),
                 reservation: Some(described),
+                preempted: false,
             };
             self.subscribers.send(owner.connection, event);
         } else if owner.privileged && matches!(health, Health::Overrun(_) | Health::Broken(_)) {

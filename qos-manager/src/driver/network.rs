@@ -16,6 +16,7 @@ impl Driver {
             reservations: config.access.max_reservations,
             rate: config.access.max_rate,
             memory: config.access.max_memory,
+            priority: config.access.max_priority,
         });
         let is_gone = |name: &String, _: &mut Interface| {
             config.interfaces.iter().all(|one| one.name != *name)

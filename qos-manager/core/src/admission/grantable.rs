@@ -54,7 +54,7 @@ impl Ledger {
         let flows = [FlowPattern::ANY, of(Protocol::UDP), of(Protocol::TCP)];
         let passes = |flow| {
             let load = self.load(&demand, &[Selector::from(flow)]);
-            self.test(&demand, &load, quota).is_ok()
+            self.test(&load, quota).is_ok()
         };
         demand.validate().is_ok() && flows.into_iter().all(passes)
     }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use intserv::Handle;
 
-use crate::{Error, Reservation, Session, Slot};
+use crate::{Error, Refusal, Reservation, Session, Slot, room::Displaced};
 
 /// The next thing for the driver to do.
 #[derive(Debug)]
@@ -33,6 +33,8 @@ pub struct Placement {
     pub session: Session,
     /// The reservation as it will be requested.
     pub(super) reservation: Reservation,
+    /// Who makes room for it. They are disturbed only once it has been installed.
+    pub(super) displaced: Vec<Displaced>,
     pub(super) origin: Origin,
 }
 
@@ -52,6 +54,8 @@ pub(super) enum Origin {
     Modify { pid: u32 },
     /// Something changed under the reservation. A failure suspends it.
     Review(Reason),
+    /// Its link was shared out again, and it is booked already. A failure suspends it.
+    Rebooking(Reason),
 }
 
 /// Something that has happened to a reservation.
@@ -95,7 +99,28 @@ pub enum Reason {
     SendersGone,
     HandedOver,
     Readmitted,
+    Yielded { priority: u8 },
+    Regained,
+    Grown,
     Failed(Error),
+}
+
+impl Reason {
+    /// Whether a higher priority has taken some or all of the reservation's room.
+    pub fn is_preemption(&self) -> bool {
+        matches!(
+            self,
+            Self::Yielded { .. } | Self::Failed(Error::Refused(Refusal::Preempted { .. }))
+        )
+    }
+
+    /// Whether it is news only to an owner whose grant it changes.
+    pub(super) fn may_change_nothing(&self) -> bool {
+        matches!(
+            self,
+            Self::LinkRetuned | Self::Yielded { .. } | Self::Regained
+        )
+    }
 }
 
 impl fmt::Display for Reason {
@@ -113,6 +138,14 @@ impl fmt::Display for Reason {
             Self::SendersGone => f.write_str("the last of its processes has ended"),
             Self::HandedOver => f.write_str("handed over to its cgroup"),
             Self::Readmitted => f.write_str("in force again"),
+            Self::Yielded { priority } => {
+                write!(
+                    f,
+                    "it has made room for a reservation of priority {priority}"
+                )
+            }
+            Self::Grown => f.write_str("grown from its least rate"),
+            Self::Regained => f.write_str("its link has room again"),
             Self::Failed(error) => error.fmt(f),
         }
     }

@@ -4,6 +4,7 @@
 //! the driver polls, so that several changes at once cost an owner one event.
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeMap, BTreeSet, HashMap},
     net::IpAddr,
 };
@@ -34,6 +35,7 @@ pub(super) struct Review {
 impl Manager {
     /// Sets the limits for each ordinary user. What is in force stays.
     pub fn set_quota(&mut self, quota: Quota) {
+        self.has_room_changed |= quota != self.quota;
         self.quota = quota;
     }
 
@@ -42,10 +44,13 @@ impl Manager {
         self.interfaces = names;
     }
 
-    /// Admits the reservations of a link again, oldest first, and suspends the rest.
+    /// Admits the reservations of a link again. If they do not all fit, the elastic ones shrink,
+    /// and then the lowest priorities are suspended, newest first.
     pub fn handle_link(&mut self, name: &str, change: LinkChange) {
+        // A restart that has not been dealt with yet is still one.
+        let has_restarted = self.refits.get(name) == Some(&Reason::LinkRestarted);
         let reason = match change {
-            LinkChange::Retuned(_) => Reason::LinkRetuned,
+            LinkChange::Retuned(_) if !has_restarted => Reason::LinkRetuned,
             _ => Reason::LinkRestarted,
         };
         match change {
@@ -61,13 +66,7 @@ impl Manager {
             }
         }
         // Those that were on it go before any that wait, or they could lose their place.
-        let was_on_it = |one: &&Reservation| one.state == State::InForce && one.interface == name;
-        for reservation in self.reservations.values().rev().filter(was_on_it) {
-            self.reviews.push_front(Review {
-                handle: reservation.handle,
-                reason: reason.clone(),
-            });
-        }
+        self.refits.insert(name.into(), reason);
         // One that names no interface and no destination depends on which are managed.
         self.queue_reviews(Reason::RouteChanged, |_| true);
     }
@@ -80,20 +79,24 @@ impl Manager {
 
     /// Takes the interface toward each destination that has a route.
     pub fn handle_routes(&mut self, routes: &HashMap<IpAddr, String>) {
+        let mut rerouted = BTreeSet::new();
         for reservation in self.reservations.values_mut() {
             let destination = reservation.request.destination();
             let route = destination.and_then(|address| routes.get(&address));
             if route != reservation.route.as_ref() {
                 reservation.route = route.cloned();
-                self.reviews.push_back(Review {
-                    handle: reservation.handle,
-                    reason: Reason::RouteChanged,
-                });
+                // What it waits for is room on its old link.
+                reservation.is_stale |= reservation.awaits_room();
+                rerouted.insert(reservation.handle);
             }
+        }
+        if !rerouted.is_empty() {
+            self.queue_reviews(Reason::RouteChanged, |one| rerouted.contains(&one.handle));
         }
     }
 
-    /// Tries the suspended reservations again, oldest first. Call it about once a second.
+    /// Tries the suspended reservations again. Call it about once a second. Those that lack only
+    /// room do not wait for it: they return as soon as there is some.
     pub fn handle_tick(&mut self) {
         self.queue_reviews(Reason::Readmitted, |one| one.state != State::InForce);
     }
@@ -144,14 +147,24 @@ impl Manager {
         for (handle, request) in shrinking.into_iter().chain(growing) {
             self.replace_request(handle, request, Reason::ConfigChanged);
         }
+        new.sort_by_key(|request| Reverse(request.demand.priority));
+        let mut handles = Vec::new();
         for request in new {
             let reservation = self.draft(Owner::CONFIG, request)?;
+            handles.push(reservation.handle);
             self.reviews.push_back(Review {
                 handle: reservation.handle,
                 reason: Reason::ConfigChanged,
             });
             self.record(reservation);
         }
+        // Each starts at its least rate.
+        let reason = Reason::Grown;
+        self.reviews
+            .extend(handles.into_iter().map(|handle| Review {
+                handle,
+                reason: reason.clone(),
+            }));
         Ok(())
     }
 
@@ -160,11 +173,11 @@ impl Manager {
         if winner.user.is_some() || winner.selectors.is_empty() {
             return;
         }
+        let ledger = self.ledger(interface);
         let handles = self.by_user.all().chain(self.by_proxy.all());
         let ordinary = handles.filter_map(|handle| self.reservations.get(&handle));
         let losers = ordinary.filter(|one| {
-            one.state == State::InForce
-                && one.interface == interface
+            ledger.is_some_and(|ledger| ledger.is_booked(one.slot))
                 && overrules(&winner.selectors, &one.selectors())
         });
         let losers: Vec<_> = losers
@@ -177,14 +190,21 @@ impl Manager {
 
     pub(super) fn replace_request(&mut self, handle: Handle, request: Request, reason: Reason) {
         if let Some(reservation) = self.reservations.get_mut(&handle) {
-            reservation.request = request;
+            reservation.set_request(request);
             reservation.is_stale = true;
             self.reviews.push_back(Review { handle, reason });
         }
     }
 
     fn queue_reviews(&mut self, reason: Reason, wanted: impl Fn(&Reservation) -> bool) {
-        for reservation in self.reservations.values().filter(|one| wanted(one)) {
+        let mut chosen: Vec<_> = self
+            .reservations
+            .values()
+            .filter(|one| wanted(one))
+            .collect();
+        // In any other order, one could be given room only to lose it to the next.
+        chosen.sort_by_key(|one| (Reverse(one.priority()), one.state != State::InForce));
+        for reservation in chosen {
             self.reviews.push_back(Review {
                 handle: reservation.handle,
                 reason: reason.clone(),
@@ -197,44 +217,68 @@ impl Manager {
         let Some(reservation) = self.reservations.get(&review.handle) else {
             return;
         };
-        if self.is_in_place(reservation) {
+        let asks_for_more = review.reason == Reason::Grown && reservation.shrunk_to.is_some();
+        if self.is_in_place(reservation) && !asks_for_more {
             return;
         }
-        if self.awaits_overruler(reservation) {
-            self.reviews.push_back(review);
+        if let Some(place) = self.next_overruler(reservation) {
+            let overruler = self.reviews.remove(place);
+            for next in [Some(review), overruler].into_iter().flatten() {
+                self.reviews.push_front(next);
+            }
             return;
         }
         let mut reservation = reservation.clone();
-        let was_stale = std::mem::take(&mut reservation.is_stale);
-        let reason = match review.reason {
-            // That reason alone tells nobody, and the owner must hear of the changed request.
-            Reason::LinkRetuned if was_stale => Reason::LinkRestarted,
-            reason => reason,
-        };
-        match self.admit(reservation.clone(), Origin::Review(reason)) {
+        reservation.is_stale = false;
+        reservation.shrunk_to.take_if(|_| asks_for_more);
+        match self.admit(reservation.clone(), Origin::Review(review.reason)) {
             Ok(placement) => self.actions.push_back(Action::Install(Box::new(placement))),
             Err(error) => self.suspend(reservation, error),
         }
     }
 
-    /// Whether a privileged reservation that could take a flow from this one is yet to be reviewed.
+    /// The place in the queue of a privileged reservation that could take a flow from this one.
     /// If this one went first, its owner would be given a promise only to lose it.
-    fn awaits_overruler(&self, reservation: &Reservation) -> bool {
-        if reservation.user().is_none() {
-            return false;
-        }
+    fn next_overruler(&self, reservation: &Reservation) -> Option<usize> {
+        reservation.user()?;
         let selectors = reservation.selectors();
-        let waiting = self.reviews.iter();
-        let mut waiting = waiting.filter_map(|review| self.reservations.get(&review.handle));
-        waiting.any(|one| one.user().is_none() && overrules(&one.selectors(), &selectors))
+        let is_overruler =
+            |one: &Reservation| one.user().is_none() && overrules(&one.selectors(), &selectors);
+        let mut waiting = self
+            .reviews
+            .iter()
+            .map(|review| self.reservations.get(&review.handle));
+        waiting.position(|one| one.is_some_and(is_overruler))
     }
 
+    /// Whether it is where it belongs, or will be dealt with when its link is shared out.
     fn is_in_place(&self, reservation: &Reservation) -> bool {
-        let ledger = self.ledger(&reservation.interface);
+        let Ok(link) = self.locate(reservation) else {
+            return false;
+        };
+        if reservation.is_stale {
+            return false;
+        }
+        if let Some(rebooking) = self.rebookings.get(&reservation.handle) {
+            return rebooking.link == link;
+        }
+        // Through an outage, those that had no place must not be taken for those that had one.
+        let is_down = matches!(self.links.get(&link), Some(Link::OutOfService(_)));
+        if is_down
+            && matches!(
+                reservation.refusal(),
+                Some(Refusal::Overruled(_) | Refusal::Conflict(_) | Refusal::Overlap(_))
+            )
+        {
+            return true;
+        }
+        if reservation.awaits_room() {
+            return self.links.contains_key(&link);
+        }
+        let ledger = self.ledger(&link);
         reservation.state == State::InForce
-            && !reservation.is_stale
+            && reservation.interface == link
             && ledger.is_some_and(|ledger| ledger.is_booked(reservation.slot))
-            && self.locate(reservation).as_ref() == Ok(&reservation.interface)
     }
 }
 

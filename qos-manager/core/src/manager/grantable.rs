@@ -9,10 +9,7 @@ impl Manager {
     /// The highest rate of `service` that `caller` would be granted on `interface` with the
     /// default Tspec, and without taking anything from another reservation.
     pub fn grantable(&self, caller: &Owner, interface: &str, service: Service) -> Rate {
-        let quota = caller.user().map(|uid| {
-            let grants = self.of_user(uid).filter_map(|held| held.grant.as_ref());
-            self.quota.less(grants)
-        });
+        let quota = caller.user().map(|uid| self.quota.less(self.of_user(uid)));
         match (self.ledger(interface), quota.transpose()) {
             (Some(ledger), Ok(quota)) => ledger.grantable(service, quota),
             _ => Rate::ZERO,

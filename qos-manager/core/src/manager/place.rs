@@ -4,7 +4,7 @@
 use intserv::Direction;
 
 use super::{Action, EventKind, Link, Manager, Origin, Placement, Reason};
-use crate::{Error, Ledger, Quota, Refusal, Reservation, State};
+use crate::{Error, Quota, Refusal, Reservation, Session, Slot, State, room::Claim};
 
 impl Manager {
     /// Takes the outcome of installing a placement, and returns the reservation as it now is.
@@ -18,26 +18,38 @@ impl Manager {
             interface,
             session,
             mut reservation,
+            displaced,
             origin,
         } = placement;
         if let Err(error) = installed {
-            if matches!(origin, Origin::Review(_)) {
+            if matches!(origin, Origin::Review(_) | Origin::Rebooking(_)) {
                 self.suspend(reservation, error.clone());
             }
             return Err(error);
         }
 
+        let handle = reservation.handle;
+        self.cancel_rebooking(&reservation);
         let has_moved = interface != reservation.interface;
         if has_moved {
             self.uninstall(&reservation);
         }
+        let rate = session.grant.rate();
+        let full = *reservation.request.demand.rates().end();
+        reservation.shrunk_to = (rate < full).then_some(rate);
+        if rate < full {
+            self.wanting.insert(handle);
+        } else {
+            self.wanting.remove(&handle);
+        }
+        // A change may leave room, or lower a priority. A new request can do neither.
+        self.has_room_changed |= matches!(origin, Origin::Modify { .. } | Origin::Review(_));
         let old_grant = reservation.grant.replace(session.grant.clone());
         let grant_differs = old_grant.is_none_or(|old| old.differs_from(&session.grant));
         let old_state = std::mem::replace(&mut reservation.state, State::InForce);
         self.review_overruled(&interface, &session);
-        if let Ok(ledger) = self.ledger_mut(&interface) {
-            ledger.book(session);
-        }
+        self.displace(&interface, displaced, reservation.priority());
+        self.book(&interface, session);
         reservation.interface = interface;
 
         match (origin, old_state) {
@@ -52,8 +64,10 @@ impl Manager {
             (Origin::Modify { pid }, _) => {
                 self.notify(&reservation, EventKind::Changed, Reason::Modified { pid });
             }
-            (Origin::Review(Reason::LinkRetuned), _) if !(has_moved || grant_differs) => {}
-            (Origin::Review(reason), _) => self.notify(&reservation, EventKind::Changed, reason),
+            (Origin::Rebooking(reason), _) if reason.may_change_nothing() && !grant_differs => {}
+            (Origin::Review(reason) | Origin::Rebooking(reason), _) => {
+                self.notify(&reservation, EventKind::Changed, reason);
+            }
         }
         self.reservations
             .insert(reservation.handle, reservation.clone());
@@ -67,15 +81,29 @@ impl Manager {
         origin: Origin,
     ) -> Result<Placement, Error> {
         let interface = self.locate(&reservation)?;
-        let quota = self.quota_left(&reservation);
-        let ledger = self.ledger_mut(&interface)?;
-        let demand = &reservation.request.demand;
-        let selectors = reservation.selectors();
-        let user = reservation.user();
-        let grant = ledger.quote(reservation.slot, demand, &selectors, user, quota?)?;
+        let Some(ledger) = self.ledger(&interface) else {
+            return Err(self.why_not_in_service(&interface));
+        };
+        let (least, full) = reservation.request.demand.rates().into_inner();
+        let most = match (&origin, &reservation.state) {
+            // The config's ask for the rest once all are in, so that their order does not matter.
+            (Origin::Review(_), State::New) => least,
+            // Other flows or senders are no cause to take room from anybody.
+            _ if ledger.is_booked(reservation.slot) => reservation.rate(),
+            _ => full,
+        };
+        let claim = Claim {
+            reservation: &reservation,
+            rates: least..=most,
+            quota: self.quota_left(&reservation)?,
+            priority: reservation.priority(),
+            may_suspend: true,
+        };
+        let room = self.find_room(&interface, &claim)?;
         Ok(Placement {
             interface,
-            session: reservation.session_with(grant),
+            session: room.session,
+            displaced: room.displaced,
             reservation,
             origin,
         })
@@ -109,9 +137,17 @@ impl Manager {
 
     /// Takes a reservation out of force, and tells its owner unless it was out already.
     pub(super) fn suspend(&mut self, mut reservation: Reservation, error: Error) {
+        let was_booked = |link: &Link| matches!(link, Link::InService(ledger) if ledger.is_booked(reservation.slot));
+        self.has_room_changed |= self.links.values().any(was_booked);
+        self.cancel_rebooking(&reservation);
         self.uninstall(&reservation);
         let was_suspended = matches!(reservation.state, State::Suspended(_));
         reservation.state = State::Suspended(error.clone());
+        if reservation.awaits_room() {
+            self.wanting.insert(reservation.handle);
+        } else {
+            self.wanting.remove(&reservation.handle);
+        }
         if !was_suspended {
             self.notify(&reservation, EventKind::Suspended, Reason::Failed(error));
         }
@@ -123,40 +159,48 @@ impl Manager {
         if reservation.state != State::InForce {
             return;
         }
-        if let Some(Link::InService(ledger)) = self.links.get_mut(&reservation.interface) {
-            ledger.release(reservation.slot);
-        }
+        self.release(&reservation.interface, reservation.slot);
         self.actions.push_back(Action::Remove {
             interface: reservation.interface.clone(),
             slot: reservation.slot,
         });
     }
 
-    fn ledger_mut(&mut self, name: &str) -> Result<&mut Ledger, Error> {
+    pub(super) fn book(&mut self, link: &str, session: Session) {
+        if let Some(Link::InService(ledger)) = self.links.get_mut(link) {
+            ledger.book(session);
+        }
+    }
+
+    pub(super) fn release(&mut self, link: &str, slot: Slot) {
+        if let Some(Link::InService(ledger)) = self.links.get_mut(link) {
+            ledger.release(slot);
+        }
+    }
+
+    /// The error for a link that has no ledger.
+    pub(super) fn why_not_in_service(&self, name: &str) -> Error {
         let interface = Direction::interface_of(name);
-        match self.links.get_mut(name) {
-            Some(Link::InService(ledger)) => Ok(ledger),
-            Some(Link::OutOfService(why)) => Err(Refusal::OutOfService(why.clone()).into()),
-            None if self.interfaces.iter().all(|known| known != interface) => {
-                Err(Error::unknown_interface(interface, &self.interfaces))
+        match self.links.get(name) {
+            Some(Link::OutOfService(why)) => Refusal::OutOfService(why.clone()).into(),
+            _ if self.interfaces.iter().all(|known| known != interface) => {
+                Error::unknown_interface(interface, &self.interfaces)
             }
-            None => Err(Error::from(match Direction::of_link(name) {
+            _ => Error::from(match Direction::of_link(name) {
                 Direction::Out => Refusal::Unmanaged(interface.into()),
                 Direction::In => Refusal::UnmanagedDownload(interface.into()),
-            })),
+            }),
         }
     }
 
     /// What its owner's other reservations leave of the quota. `None` is no limit.
-    fn quota_left(&self, reservation: &Reservation) -> Result<Option<Quota>, Refusal> {
+    pub(super) fn quota_left(&self, reservation: &Reservation) -> Result<Option<Quota>, Refusal> {
         let Some(uid) = reservation.owner.user() else {
             return Ok(None);
         };
-        // One that is suspended counts with its last grant, since it comes back by itself.
         let others = self
             .of_user(uid)
             .filter(|held| held.handle != reservation.handle);
-        let grants = others.filter_map(|held| held.grant.as_ref());
-        self.quota.less(grants).map(Some)
+        self.quota.less(others).map(Some)
     }
 }
