@@ -27,6 +27,7 @@ mod programs;
 mod released;
 mod rsvp;
 mod run;
+mod setup;
 mod shim;
 mod slips;
 mod tcp_queue;

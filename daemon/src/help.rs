@@ -27,6 +27,14 @@ struct Summary {
 
 const SUMMARIES: &[Summary] = &[
     Summary {
+        command: "qos setup",
+        flags: &["bandwidth", "download", "interface", "exempt", "force"],
+        examples: &[
+            "qos setup",
+            "qos setup --bandwidth 20mbit --download 100mbit",
+        ],
+    },
+    Summary {
         command: "qos run",
         flags: &["rate", "delay", "limit", "download", "service"],
         examples: &[

@@ -35,8 +35,11 @@ mod perf;
 mod plot;
 mod reserve;
 mod run;
+mod setup;
+mod shell;
 mod sim;
 mod status;
+mod systemd;
 mod table;
 mod top;
 
@@ -51,6 +54,7 @@ use clap::Parser;
 #[command(name = "qos", version = env!("QOS_VERSION"))]
 enum Command {
     Demo(demo::Args),
+    Setup(setup::Args),
     Run(run::Args),
     Reserve(reserve::Args),
     Accept(accept::Args),
@@ -72,6 +76,7 @@ enum Command {
 fn main() -> ExitCode {
     exit::report(match qos_daemon::help::parse() {
         Command::Demo(args) => demo::main(&args),
+        Command::Setup(args) => setup::main(&args),
         Command::Run(args) => run::main(&args),
         Command::Reserve(args) => reserve::main(&args),
         Command::Accept(args) => accept::main(&args),

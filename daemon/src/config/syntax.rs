@@ -160,6 +160,9 @@ fn clash(line: &str, cause: &str) -> Option<String> {
 }
 
 fn mend(line: &str) -> Option<String> {
+    if line.trim_ascii().starts_with("```") {
+        return Some("``` is Markdown's, and no part of the file: remove this line".into());
+    }
     if line.trim_ascii().starts_with("[[") && !line.contains("]]") {
         return Some("close the table's name with ]]".into());
     }

@@ -201,6 +201,7 @@ fn a_fault_names_its_line_and_its_mend() {
         ("", "rate: 1mbit", "rate = \"1mbit\""),
         ("", "rate 1mbit", "rate = \"1mbit\""),
         ("", "rate =", "no value"),
+        ("", "```toml", "remove this line"),
         ("", "rate = \"1mbit", "lacks a quote"),
         ("", "rate = '1M' ; why", "start a comment with #"),
         ("", "[[reservation]", "]]"),

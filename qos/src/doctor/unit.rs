@@ -7,12 +7,14 @@ use std::{
     fs,
     os::fd::AsRawFd,
     path::{Path, PathBuf},
-    process::{self, Command},
+    process,
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use qos_lab::Host;
 use qos_proto::Daemon;
+
+use crate::systemd::{config_of, start_command, systemctl};
 
 /// It exists only where systemd runs, and a unit put there needs no `daemon-reload`.
 const RUNTIME_UNITS: &str = "/run/systemd/system";
@@ -41,16 +43,6 @@ pub struct Unit {
     command: Vec<String>,
 }
 
-fn systemctl(args: &[&str]) -> Result<String> {
-    let output = Command::new("systemctl")
-        .args(args)
-        .output()
-        .context("cannot run systemctl")?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{}", complaint.trim());
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
-}
-
 /// The other sections name units to start or stop with this one, which a trial must not do.
 fn service_settings(unit: &str) -> String {
     let mut in_service = false;
@@ -66,15 +58,6 @@ fn service_settings(unit: &str) -> String {
     settings
 }
 
-/// The words of `ExecStart`, from `{ path=... ; argv[]=PROGRAM ARGS ; ... }`.
-fn start_command(property: &str) -> Vec<String> {
-    let words = property
-        .split(" ; ")
-        .find_map(|field| field.strip_prefix("argv[]="));
-    let words = words.unwrap_or_default().split_whitespace();
-    words.map(String::from).collect()
-}
-
 impl Unit {
     /// `None` where there is no systemd, or no such unit.
     pub fn find(daemon: Daemon) -> Option<Self> {
@@ -83,10 +66,8 @@ impl Unit {
         }
         let name = format!("{daemon}.service");
         let text = systemctl(&["cat", &name]).ok()?;
-        let start = systemctl(&["show", "--value", "--property=ExecStart", &name]).ok()?;
-        let command = start_command(&start);
-        // A masked unit has no command.
-        (!command.is_empty()).then(|| Self {
+        let command = start_command(&name)?;
+        Some(Self {
             name,
             settings: service_settings(&text),
             command,
@@ -95,16 +76,7 @@ impl Unit {
 
     /// The config file that the unit gives its daemon.
     pub fn config(&self) -> Option<&str> {
-        let mut words = self.command.iter();
-        while let Some(word) = words.next() {
-            if word == "--config" {
-                return words.next().map(String::as_str);
-            }
-            if let Some(path) = word.strip_prefix("--config=") {
-                return Some(path);
-            }
-        }
-        None
+        config_of(&self.command)
     }
 
     /// Starts the unit's daemon with `args` in `host`, and stops it once it is ready.
@@ -206,7 +178,7 @@ mod tests {
         Unit {
             name: "rsvpd.service".into(),
             settings: String::new(),
-            command: start_command(&format!("{{ path=x ; argv[]={start} ; pid=0 }}")),
+            command: start.split(' ').map(String::from).collect(),
         }
     }
 

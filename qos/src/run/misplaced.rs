@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::{Args as _, Command};
 
 use super::Args;
-use crate::exit::usage;
+use crate::{exit::usage, shell::quoted};
 
 /// Without one of these there is nothing to run the program under.
 const ESSENTIAL: [&str; 4] = ["--rate", "--limit", "--service", "--download"];
@@ -52,15 +52,4 @@ pub fn check(args: &Args) -> Result<()> {
 
 fn flag_of(word: &str) -> &str {
     word.split('=').next().unwrap_or(word)
-}
-
-/// As a shell needs it.
-fn quoted(word: &OsString) -> String {
-    let word = word.to_string_lossy();
-    let is_plain = |c: char| c.is_alphanumeric() || "-_=./:,@%+".contains(c);
-    if !word.is_empty() && word.chars().all(is_plain) {
-        word.into()
-    } else {
-        format!("'{}'", word.replace('\'', r"'\''"))
-    }
 }
