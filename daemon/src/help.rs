@@ -52,8 +52,11 @@ const SUMMARIES: &[Summary] = &[
     },
     Summary {
         command: "qos modify",
-        flags: &["rate", "delay", "limit", "min-rate", "priority"],
-        examples: &[],
+        flags: &["rate", "delay", "limit", "download", "priority"],
+        examples: &[
+            "qos modify rsync --limit 2mbit",
+            "qos modify 7 --rate 4mbit",
+        ],
     },
     Summary {
         command: "qos accept",

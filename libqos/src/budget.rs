@@ -81,6 +81,13 @@ impl Budget {
         self.keep_tags();
     }
 
+    /// Frees the senders of a reservation that has ended.
+    pub fn stop_shaping(&self) {
+        if let Some((_, page)) = &self.lock().page {
+            page.disable();
+        }
+    }
+
     /// Tags the sockets that have lost their tag, as `IP_TOS` makes them do.
     pub fn keep_tags(&self) {
         let state = &mut *self.lock();

@@ -216,9 +216,13 @@ pub struct Grant {
     pub handle: Handle,
     /// The interface.
     pub interface: String,
-    /// As installed, with its sizes fitted to the link. It means nothing unless
-    /// [`Self::is_reserved`].
+    /// As installed, with the rate that is in force and its sizes fitted to the link. It means
+    /// nothing unless [`Self::is_reserved`].
     pub flowspec: Flowspec,
+    /// The rate that was asked for, while an elastic reservation has less.
+    pub shrunk_from: Option<Rate>,
+    /// The higher wins when there is no room for both.
+    pub priority: u8,
     /// Whether bandwidth is set aside for it. A cap and background service have none.
     pub is_reserved: bool,
     /// Whether it has background service.
@@ -249,13 +253,31 @@ pub struct Grant {
     pub backlog_packets: u64,
 }
 
+/// What the manager holds a reservation to be asking for. One of the first release does not say.
+fn requested(message: &v1::Reservation) -> Option<Demand> {
+    Demand::try_from(message.requested?).ok()
+}
+
 impl Grant {
+    /// The token rate that a sender can count on now. It is zero if the reservation is out of
+    /// force, or promises nothing.
+    pub fn rate(&self) -> Rate {
+        if self.is_reserved && self.suspended.is_none() {
+            self.flowspec.tspec().rate
+        } else {
+            Rate::ZERO
+        }
+    }
+
     fn from_message(message: v1::Reservation) -> Result<Self, Error> {
         let counters = message.counters.unwrap_or_default();
         let installed = Demand::try_from(message.flowspec.unwrap_or_default());
         let installed = installed.map_err(Error::from_status)?;
+        let requested = requested(&message).map(|demand| demand.reserved_rate());
         Ok(Self {
             handle: Handle(message.handle),
+            shrunk_from: requested.filter(|rate| *rate > installed.reserved_rate()),
+            priority: installed.priority,
             interface: message.interface,
             flowspec: installed.flowspec,
             is_reserved: installed.treatment.is_reserved(),
@@ -281,7 +303,7 @@ impl Grant {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
-    /// It has been modified, has moved, or has another delay bound or other senders.
+    /// It has been modified, has moved, or has another rate, another delay bound or other senders.
     Changed(Grant),
     /// It is out of force for now, for this reason. Its traffic is best effort.
     Suspended(String),
@@ -310,9 +332,17 @@ impl Reservation {
 
     /// Changes it, with no packet lost. A refusal leaves it as it was.
     pub fn modify(&self, flowspec: Flowspec) -> Result<Grant, Error> {
-        self.0
-            .background
-            .run(self.0.keeper.clone().modify(flowspec))
+        self.modify_demand(self.0.keeper.demand().with_flowspec(flowspec))
+    }
+
+    /// The same for all that `request` asks of the link: its service, rates, delay, limit and
+    /// priority. Which packets it covers, and its name, stay as they are.
+    pub fn modify_to(&self, request: &Request) -> Result<Grant, Error> {
+        self.modify_demand(request.demand)
+    }
+
+    fn modify_demand(&self, demand: Demand) -> Result<Grant, Error> {
+        self.0.background.run(self.0.keeper.clone().modify(demand))
     }
 
     /// Puts a TCP or UDP socket under it. All its sockets share one rate, across `fork` too.

@@ -96,7 +96,8 @@ impl Driver {
         let placement = self.core.modify(caller, handle, update, route)?;
         let outcome = self.install(placement);
         self.carry_out();
-        outcome
+        // With a lower priority it may have had to yield at once.
+        outcome.and_then(|_| self.core.get(caller, handle).cloned())
     }
 
     pub fn delete(&mut self, caller: &Owner, handle: Handle) -> Result<(), Error> {

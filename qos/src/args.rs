@@ -1,5 +1,7 @@
 //! FLOW and SPEC, which several commands take.
 
+mod change;
+
 use std::time::Duration;
 
 use anyhow::Result;
@@ -111,7 +113,7 @@ fn packet(text: &str) -> Result<u32, String> {
 }
 
 /// The parts of a Tspec beside its rate.
-#[derive(Debug, Clone, Copy, clap::Args)]
+#[derive(Debug, Clone, Copy, Default, clap::Args)]
 pub struct BucketArgs {
     /// What may be sent at once [default: 100 ms of the rate, or half of --delay]
     #[arg(
@@ -155,7 +157,7 @@ impl BucketArgs {
     }
 }
 
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Default, clap::Args)]
 #[command(next_help_heading = "Reservation")]
 pub struct SpecArgs {
     /// The rate, counting IP datagrams: 5mbit, 5M, 5Mbit/s or 625kB/s

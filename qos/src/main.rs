@@ -31,8 +31,10 @@ mod exit;
 mod health;
 mod lab;
 mod manual;
+mod modify;
 mod perf;
 mod plot;
+mod release;
 mod reserve;
 mod run;
 mod setup;
@@ -41,6 +43,7 @@ mod sim;
 mod status;
 mod systemd;
 mod table;
+mod target;
 mod top;
 
 use std::process::ExitCode;
@@ -57,6 +60,8 @@ enum Command {
     Setup(setup::Args),
     Run(run::Args),
     Reserve(reserve::Args),
+    Modify(modify::Args),
+    Release(release::Args),
     Accept(accept::Args),
     Status(status::Args),
     Top(top::Args),
@@ -79,6 +84,8 @@ fn main() -> ExitCode {
         Command::Setup(args) => setup::main(&args),
         Command::Run(args) => run::main(&args),
         Command::Reserve(args) => reserve::main(&args),
+        Command::Modify(args) => modify::main(&args),
+        Command::Release(args) => release::main(&args),
         Command::Accept(args) => accept::main(&args),
         Command::Status(args) => status::main(&args),
         Command::Check(args) => check::main(&args),

@@ -96,9 +96,17 @@ pub fn describe_grant(grant: &Grant) -> String {
     let bound = grant
         .delay_bound
         .map(|bound| format!(", delay bound {}", duration::show(bound)));
+    let shrunk = grant
+        .shrunk_from
+        .map(|full| format!(", shrunk from {full}"));
+    let shrunk = shrunk.unwrap_or_default();
+    let priority = match grant.priority {
+        0 => String::new(),
+        priority => format!(", priority {priority}"),
+    };
     let tspec = grant.flowspec.tspec();
     format!(
-        "reserved {}{ceiling} {way} {} (handle {}{}, burst {}, packets of {} to {} B)",
+        "reserved {}{ceiling} {way} {} (handle {}{}{shrunk}{priority}, burst {}, packets of {} to {} B)",
         grant.flowspec,
         grant.interface,
         grant.handle,
@@ -111,14 +119,12 @@ pub fn describe_grant(grant: &Grant) -> String {
 
 pub fn describe(event: &Event) -> String {
     match event {
-        Event::Changed(Grant {
-            waiting: Some(why), ..
-        }) => format!("waiting: {why}"),
-        Event::Changed(Grant {
-            uncovered: Some(what),
-            ..
-        }) => format!("not all is covered: {what}"),
-        Event::Changed(grant) => format!("changed: {}", describe_grant(grant)),
+        // Whatever else is amiss, the change may be one of its rate.
+        Event::Changed(grant) => match (&grant.waiting, &grant.uncovered) {
+            (Some(why), _) => format!("waiting: {why}; {}", describe_grant(grant)),
+            (_, Some(what)) => format!("not all is covered: {what}; {}", describe_grant(grant)),
+            (None, None) => format!("changed: {}", describe_grant(grant)),
+        },
         Event::Resumed(grant) => format!("in force again: {}", describe_grant(grant)),
         Event::Suspended(why) => {
             format!("the reservation is lost for now, and traffic is best effort: {why}")

@@ -138,6 +138,8 @@ pub struct Page {
     wants_sockets: AtomicU32,
     datagrams_held: Hold,
     streams_held: Hold,
+    /// Whether session-level shaping is only the default of guaranteed service.
+    shaping_is_default: AtomicU32,
 }
 
 fn ticks(time: Time) -> u64 {
@@ -191,7 +193,23 @@ impl Page {
         self.wants_sockets.store(wanted.into(), Relaxed);
     }
 
-    /// What was last said so.
+    /// `qos run` says that nobody has chosen the shaping. If the reservation is changed to a service
+    /// that lets excess through, senders are then no longer held to its rate.
+    pub fn set_shaping_is_default(&self) {
+        self.shaping_is_default.store(1, Relaxed);
+    }
+
+    #[inline]
+    fn shaping(&self, asked: Shaping) -> Shaping {
+        let is_guaranteed = self.buffers.load(Relaxed) != 0;
+        if is_guaranteed || self.shaping_is_default.load(Relaxed) == 0 {
+            asked
+        } else {
+            Shaping::Packet
+        }
+    }
+
+    /// Whether the shim is to show `qos run` each socket.
     pub fn wants_sockets(&self) -> bool {
         self.wants_sockets.load(Relaxed) != 0
     }
@@ -299,7 +317,7 @@ impl Page {
     ) -> Result<usize, Duration> {
         let (now, mut bytes) = (ticks(now), self.weigh(sizes, len));
         let packet = bytes.min(self.max_packet.load(Relaxed).into());
-        if shaping == Shaping::Packet {
+        if self.shaping(shaping) == Shaping::Packet {
             // TCP keeps to what the engine lets out.
             let buffers = u64::from(self.buffers.load(Relaxed));
             if sizes.is_stream() || buffers == 0 {
@@ -330,6 +348,7 @@ impl Page {
 
     /// Gives back a claim on `len` bytes that were not sent.
     pub fn refund(&self, sizes: Sizes, shaping: Shaping, len: usize) {
+        let shaping = self.shaping(shaping);
         if shaping == Shaping::Session || !(sizes.is_stream() || self.buffers.load(Relaxed) == 0) {
             for bucket in [&self.mean, &self.peak] {
                 let cost = bucket.cost(self.weigh(sizes, len));
@@ -344,7 +363,7 @@ impl Page {
     /// [`Page::claim_polled`] succeeds.
     pub fn closed_for(&self, now: Time, sizes: Sizes, shaping: Shaping) -> Option<Duration> {
         let buffers = u64::from(self.buffers.load(Relaxed));
-        let debt = match shaping {
+        let debt = match self.shaping(shaping) {
             Shaping::Packet if sizes.is_stream() || buffers == 0 => return None,
             Shaping::Packet => self.debt(self.min_packet.load(Relaxed).into()),
             Shaping::Session => 0,

@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use intserv::Flowspec;
+use intserv::Demand;
 use qos_proto::{
     Daemon, ManagerClient, runtime_dir,
     v1::{self, event::Kind},
@@ -13,7 +13,7 @@ use qos_proto::{
 use tokio::{task::AbortHandle, time::sleep};
 use tonic::Streaming;
 
-use super::{Event, Grant, Health, Request, Tagger};
+use super::{Event, Grant, Health, Request, Tagger, requested};
 use crate::{
     Error, ErrorKind, Events,
     background::{TICK, answer},
@@ -171,9 +171,12 @@ impl Keeper {
             .map_or_else(|| Ok(self.grant()), Grant::from_message)
     }
 
-    pub async fn modify(self: Arc<Self>, flowspec: Flowspec) -> Result<Grant, Error> {
+    pub fn demand(&self) -> Demand {
+        self.lock().request.demand
+    }
+
+    pub async fn modify(self: Arc<Self>, demand: Demand) -> Result<Grant, Error> {
         let (mut client, handle) = self.client()?;
-        let demand = self.lock().request.demand.with_flowspec(flowspec);
         let request = v1::ModifyRequest {
             handle,
             flowspec: Some(demand.into()),
@@ -196,7 +199,11 @@ impl Keeper {
 
     async fn keep(self: Arc<Self>, mut stream: Streaming<v1::Event>) {
         while self.follow(stream).await {
+            let had = self.grant();
             self.lose("qos-manager has stopped".into(), Event::Suspended);
+            if had.suspended.is_some() || had.shrunk_from.is_some() {
+                self.let_others_go_first().await;
+            }
             let Some(regained) = self.regain().await else {
                 break;
             };
@@ -232,6 +239,10 @@ impl Keeper {
             if kind == Kind::Health {
                 continue;
             }
+            // Somebody else may have changed it, and a new manager must be asked for that.
+            if let Some(demand) = event.reservation.as_ref().and_then(requested) {
+                self.lock().request.demand = demand;
+            }
             let Some(Ok(grant)) = event.reservation.map(Grant::from_message) else {
                 continue;
             };
@@ -241,6 +252,7 @@ impl Keeper {
                 Kind::Suspended => self.events.push(Event::Suspended(event.detail)),
                 Kind::Resumed => self.events.push(Event::Resumed(grant)),
                 Kind::Deleted => {
+                    self.budget.stop_shaping();
                     self.lose(event.detail, Event::Ended);
                     return false;
                 }
@@ -255,6 +267,17 @@ impl Keeper {
         (state.client, state.grant.suspended) = (None, Some(why.clone()));
         state.health = Health::Broken(format!("it is out of force: {why}"));
         self.events.push(event(why));
+    }
+
+    /// Waits until a new manager has been there for long enough that other clients have asked
+    /// again. One that had less than it wanted could otherwise take the place of an equal.
+    async fn let_others_go_first(&self) {
+        while !self.process_gone.load(Relaxed) {
+            if Daemon::Manager.connect(&runtime_dir()).await.is_ok() {
+                return sleep(2 * TICK).await;
+            }
+            sleep(TICK).await;
+        }
     }
 
     async fn regain(&self) -> Option<Streaming<v1::Event>> {

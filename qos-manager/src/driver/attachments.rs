@@ -18,7 +18,7 @@ pub struct SharedPage {
 #[derive(Debug, Default)]
 pub struct Attachments {
     page: Option<SharedPage>,
-    /// Whether the page came from the process that owns the reservation.
+    /// Whether the process that owns the reservation shapes by the page.
     page_is_owners: bool,
     /// While this is open, a cgroup's packets are tagged.
     cgroup_link: Option<OwnedFd>,
@@ -55,11 +55,11 @@ impl Driver {
     ) -> Result<SharedPage, Error> {
         let reservation = self.core.get(caller, handle)?;
         let attachments = self.attachments.entry(handle).or_default();
+        attachments.page_is_owners |= caller.pid == reservation.owner.pid;
         if let Some(page) = &attachments.page {
             return Ok(page.clone());
         }
         attachments.page = Some(offered.clone());
-        attachments.page_is_owners = caller.pid == reservation.owner.pid;
         // One that is suspended gets its page set up when it resumes.
         if let Some(session) = reservation.session() {
             let interface = reservation.interface.clone();

@@ -115,6 +115,7 @@ fn reservation(one: &v1::Reservation) -> Value {
         "waiting": text(&one.waiting),
         "uncovered": text(&one.uncovered),
         "handed_over": one.handed_over,
+        "requested_rate_bps": words::requested(one).reserved_rate().bps(),
         "delay_bound_us": Some(one.delay_bound_us).filter(|&bound| bound > 0),
         "pool_bytes": one.pool_bytes,
         "owner_uid": one.owner_uid,

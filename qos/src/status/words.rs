@@ -98,7 +98,13 @@ pub fn demand(one: &v1::Reservation) -> Demand {
     read.unwrap_or(Flowspec::guaranteed(Rate::ZERO).into())
 }
 
-/// The same in words, such as `2 Mbit/s guaranteed` or `background up to 6 Mbit/s`.
+/// What it asks for, which is more while it is shrunk.
+pub fn requested(one: &v1::Reservation) -> Demand {
+    let read = one.requested.and_then(|message| message.try_into().ok());
+    read.unwrap_or_else(|| demand(one))
+}
+
+/// What it has now in words, such as `2 Mbit/s guaranteed` or `background up to 6 Mbit/s`.
 pub fn service(one: &v1::Reservation) -> String {
     let demand = demand(one);
     let mut text = match demand.treatment {
@@ -167,6 +173,10 @@ pub fn troubles(one: &v1::Reservation) -> Vec<String> {
         troubles.push(format!("out of force: {}", one.suspended));
     } else if !one.health_cause.is_empty() {
         troubles.push(format!("{}: {}", one.health().word(), one.health_cause));
+    }
+    let full = requested(one).reserved_rate();
+    if one.suspended.is_empty() && demand(one).reserved_rate() < full {
+        troubles.push(format!("shrunk from {full}, until there is room again"));
     }
     if !one.waiting.is_empty() {
         troubles.push(format!("waiting: {}", one.waiting));

@@ -39,6 +39,9 @@ impl Cover {
         let mut line = describe_grant(&reservation.grant());
         reservation.watch_health();
         self.reservation = Some(reservation);
+        if args.shaping.is_none() {
+            self.page.1.set_shaping_is_default();
+        }
         self.attach()?;
         if let Some(why) = lack.filter(|_| self.page.1.wants_sockets()) {
             line += &format!("; sockets that bypass the C library are found a moment late: {why}");
