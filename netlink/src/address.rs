@@ -31,7 +31,20 @@ pub(crate) fn family(address: IpAddr) -> AddressFamily {
 impl Netlink {
     /// Every address, IPv4 and IPv6.
     pub fn addresses(&mut self) -> Result<Vec<Address>> {
-        let replies = self.dump(GetAddress(AddressMessage::default()))?;
+        self.list_addresses(AddressMessage::default())
+    }
+
+    /// The same for the namespace with this [`Netlink::namespace_id`].
+    pub fn addresses_in(&mut self, namespace: u32) -> Result<Vec<Address>> {
+        let mut query = AddressMessage::default();
+        query.attributes = vec![AddressAttribute::TargetNetNsId(namespace.cast_signed())];
+        self.check_strictly(true)?;
+        let addresses = self.list_addresses(query);
+        self.check_strictly(false).and(addresses)
+    }
+
+    fn list_addresses(&mut self, query: AddressMessage) -> Result<Vec<Address>> {
+        let replies = self.dump(GetAddress(query))?;
         let addresses = replies.iter().filter_map(|reply| {
             let NewAddress(message) = reply else {
                 return None;

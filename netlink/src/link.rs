@@ -4,10 +4,10 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::{
-    RouteNetlinkMessage::{GetLink, NewLink, SetLink},
+    RouteNetlinkMessage::{DelLink, GetLink, NewLink, SetLink},
     link::{
-        InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkHeader, LinkInfo,
-        LinkLayerType, LinkMessage,
+        AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute,
+        LinkFlags, LinkHeader, LinkInfo, LinkLayerType, LinkMessage,
     },
 };
 
@@ -37,6 +37,10 @@ pub struct Link {
     pub sent_bytes: u64,
     /// The packets that its driver has dropped and not sent.
     pub send_drops: u64,
+    /// The packets that it has received.
+    pub received_packets: u64,
+    /// Their bytes.
+    pub received_bytes: u64,
     /// Its driver's name for it, such as `veth`, `vlan` or `bridge`. Hardware has none.
     pub kind: Option<String>,
     /// The bridge, bond or the like that it is a port of.
@@ -62,7 +66,9 @@ impl Link {
         let find = |kind| attribute(payload.get(16..).unwrap_or_default(), kind);
         let number = |kind| Some(u32::from_ne_bytes(*find(kind)?.first_chunk()?));
         // Offsets in `struct rtnl_link_stats64`.
+        const RX_PACKETS: usize = 0;
         const TX_PACKETS: usize = 8;
+        const RX_BYTES: usize = 16;
         const TX_BYTES: usize = 24;
         const TX_DROPPED: usize = 56;
         let stats = find(libc::IFLA_STATS64).unwrap_or_default();
@@ -76,6 +82,8 @@ impl Link {
             sent_packets: counter(TX_PACKETS),
             sent_bytes: counter(TX_BYTES),
             send_drops: counter(TX_DROPPED),
+            received_packets: counter(RX_PACKETS),
+            received_bytes: counter(RX_BYTES),
             name: find(libc::IFLA_IFNAME).map(text).unwrap_or_default(),
             mtu: number(libc::IFLA_MTU).unwrap_or(0),
             kind: find(libc::IFLA_LINKINFO)
@@ -151,6 +159,18 @@ impl Netlink {
         ];
         self.request(NewLink(message(0, attributes)), CREATE)
             .map(drop)
+    }
+
+    /// Removes an interface, with its qdiscs and their packets.
+    pub fn delete_link(&mut self, index: u32) -> Result<()> {
+        self.request(DelLink(message(index, vec![])), 0).map(drop)
+    }
+
+    /// Keeps an interface that is still down from getting an IPv6 link-local address.
+    pub fn forbid_own_address(&mut self, index: u32) {
+        let none = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
+        // It fails without IPv6, and then the interface gets no address anyway.
+        let _ = self.set_link(index, LinkAttribute::AfSpecUnspec(vec![none]));
     }
 
     /// Takes an interface up or down.

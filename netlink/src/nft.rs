@@ -5,6 +5,7 @@
 mod attributes;
 mod batch;
 mod expression;
+mod query;
 mod set;
 #[cfg(test)]
 mod tests;
@@ -12,10 +13,13 @@ mod tests;
 use std::io::ErrorKind;
 
 pub use batch::{Batch, Family, Hook, Table};
-pub use expression::{Expression, Header, Meta, Register, SetOperation, Test, Verdict};
+pub use expression::{
+    Expression, Header, Meta, Register, SetOperation, Test, Tracked, TuplePart, Verdict, Way,
+};
 use netlink_packet_core::NetlinkBuffer;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_NETFILTER};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt::SndBuf};
+pub use query::Counter;
 pub use set::{Datatype, Element, Expiry, Set};
 
 use crate::{Error, Result, socket::verdict};

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::{
+    AddressFamily,
     RouteNetlinkMessage::{GetRoute, GetRule, NewRoute, NewRule},
     route::{
         RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteScope,
@@ -43,6 +44,20 @@ fn message(destination: IpAddr, prefix: u8) -> RouteMessage {
     message
 }
 
+fn direct_network(route: &RouteMessage) -> Option<(IpAddr, u8)> {
+    let mut network = None;
+    for attribute in &route.attributes {
+        match attribute {
+            RouteAttribute::Destination(address) => network = ip(address),
+            RouteAttribute::Gateway(_) | RouteAttribute::Via(_) | RouteAttribute::MultiPath(_) => {
+                return None;
+            }
+            _ => {}
+        }
+    }
+    Some((network?, route.header.destination_prefix_length))
+}
+
 impl Netlink {
     /// The route from this host to `destination`, if there is one.
     pub fn route_to(&mut self, destination: IpAddr) -> Result<Option<Route>> {
@@ -74,6 +89,26 @@ impl Netlink {
             }
         }
         Ok(Some(route))
+    }
+
+    /// The networks that some route reaches by the interface `index` with no gateway: the first
+    /// address of each, and the length of its prefix.
+    pub fn direct_networks(&mut self, index: u32) -> Result<Vec<(IpAddr, u8)>> {
+        let mut networks = Vec::new();
+        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
+            let mut query = RouteMessage::default();
+            query.header.address_family = family;
+            query.header.kind = RouteType::Unicast;
+            query.attributes = vec![RouteAttribute::Oif(index)];
+            self.check_strictly(true)?;
+            let routes = self.dump(GetRoute(query));
+            let routes = self.check_strictly(false).and(routes)?;
+            networks.extend(routes.iter().filter_map(|reply| match reply {
+                NewRoute(route) => direct_network(route),
+                _ => None,
+            }));
+        }
+        Ok(networks)
     }
 
     /// Whether a route to `destination` may depend on more than that, such as a mark or a source.

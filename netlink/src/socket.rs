@@ -39,6 +39,11 @@ impl Netlink {
         })
     }
 
+    /// Has the kernel obey the attributes of a dump's request, which it otherwise ignores.
+    pub(crate) fn check_strictly(&mut self, on: bool) -> Result<()> {
+        Ok(self.socket.set_netlink_get_strict_chk(on)?)
+    }
+
     /// Sends `message` with the `NLM_F_*` `flags`, and returns the replies.
     pub fn request(
         &mut self,

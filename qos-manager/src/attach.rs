@@ -21,7 +21,7 @@ use nix::{
 use qos_daemon::{Caller, Connection, Listener, without_lingering};
 use qos_shape::{
     attach::{Channel, Op, Request},
-    sys::Description,
+    sys::{self, Description},
 };
 
 use crate::{
@@ -86,7 +86,12 @@ fn carry_out(
     let handle = Handle(request.key);
     let owner = owner(caller);
     let urgency = Urgency::of(caller);
-    let tag = driver.call_blocking(urgency, move |driver| driver.tag(&owner, handle));
+    let is_socket = request.op == Op::Tag;
+    let current = is_socket.then(|| sys::priority(fd.as_raw_fd()));
+    let tag = driver.call_blocking(urgency, move |driver| match current {
+        Some(current) => driver.socket_tag(&owner, handle, current),
+        None => driver.tag(&owner, handle),
+    });
     let tag = in_words(tag)?;
     match request.op {
         Op::Share => {

@@ -1,8 +1,9 @@
-//! Gives each packet that will leave by one interface the tag of its reservation.
+//! Gives each packet that crosses one interface in one direction the tag of its reservation.
 //!
 //! By the time that a packet reaches the link it may have lost its socket, its namespace, its
 //! inside address or its ports. So nftables looks at it earlier, and leaves the verdict in its
-//! priority, which both engines obey.
+//! priority, which both engines obey. A packet that arrives has yet to get those, so for it they
+//! are learnt from earlier packets.
 //!
 //! Of the selectors that match a packet:
 //!
@@ -15,21 +16,26 @@
 //! kernel removes them when the manager ends, even by `kill -9`.
 
 mod index;
+mod nat;
+pub mod receivers;
 mod rules;
 mod ruleset;
 mod shape;
 mod tags;
 pub mod topology;
 
-use index::{Changes, Entry, Index};
+use std::net::IpAddr;
+
+pub use index::Entry;
+use index::{Changes, Index};
+use ipnet::IpNet;
 pub use qos_core::{Selector, Sender};
 use qos_netlink::{
     Link,
-    nft::{Batch, Element, Family, Nftables, Table},
+    nft::{Batch, Counter, Element, Family, Nftables, Table},
 };
 use rules::Layout;
 use ruleset::Ruleset;
-use shape::Tier;
 use topology::Topology;
 
 use crate::wireless;
@@ -60,6 +66,40 @@ pub enum Error {
          leave out one end's range, or use the prefix lengths of other reservations"
     )]
     TooManyShapes(usize),
+    #[error(
+        "nftables cannot redirect what arrives ({0}): it takes the module nft_fwd_netdev, and \
+         CONFIG_NETFILTER_INGRESS"
+    )]
+    NoRedirect(qos_netlink::Error),
+}
+
+/// Where what arrives is sent to be scheduled.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Redirect {
+    /// The index of the IFB. While there is no such interface, all that arrives is lost.
+    pub ifb: u32,
+    /// The addresses whose answers to probes pass it by.
+    pub probes: Vec<IpAddr>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+enum Role {
+    Outgoing {
+        /// The priority that takes a packet past the engine.
+        exempt_tag: u32,
+        /// Whether the interface loses the priority, so that the tag has to go in the mark.
+        marks_tags: bool,
+    },
+    Incoming(Redirect),
+}
+
+/// What has arrived.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Arrived {
+    /// All that reached our rules.
+    pub seen: Counter,
+    /// The part of it that they sent to the IFB.
+    pub redirected: Counter,
 }
 
 /// The classifier of one interface. Dropping it removes all that it has installed.
@@ -69,7 +109,9 @@ pub struct Classifier {
     /// The name of each of its tables.
     name: String,
     link: Link,
-    marks_tags: bool,
+    role: Role,
+    exempt: Vec<IpNet>,
+    has_nat: bool,
     topology: Topology,
     index: Index,
     /// What the kernel has, or `None` if a failure has left that in doubt.
@@ -78,26 +120,60 @@ pub struct Classifier {
 
 #[derive(Debug, Default)]
 struct Installed {
-    layout: Layout,
+    layout: Option<Layout>,
     ruleset: Ruleset,
 }
 
 impl Classifier {
-    /// Starts with no selectors, and so with no hook. `links` are all the interfaces.
-    pub fn open(link: &Link, links: &[Link]) -> Result<Self, Error> {
+    /// For what leaves. It starts with no selectors, and so with no hook. `links` are all the
+    /// interfaces, and `exempt_tag` is the priority that takes a packet past the engine.
+    pub fn open(link: &Link, links: &[Link], exempt_tag: u32) -> Result<Self, Error> {
+        let marks_tags = wireless::resets_priority(link);
+        let mut classifier = Self::new(
+            link,
+            links,
+            Role::Outgoing {
+                exempt_tag,
+                marks_tags,
+            },
+        )?;
+        classifier.probe().map_err(Error::Unavailable)?;
+        Ok(classifier)
+    }
+
+    /// For what arrives, which is redirected from now on, unless it comes from `exempt`.
+    pub fn open_incoming(
+        link: &Link,
+        links: &[Link],
+        redirect: Redirect,
+        exempt: &[IpNet],
+    ) -> Result<Self, Error> {
+        let mut classifier = Self::new(link, links, Role::Incoming(redirect))?;
+        classifier.exempt = exempt.into();
+        classifier
+            .install(&Changes::new())
+            .map_err(Error::NoRedirect)?;
+        Ok(classifier)
+    }
+
+    fn new(link: &Link, links: &[Link], role: Role) -> Result<Self, Error> {
         let nftables = Nftables::open().map_err(Error::Unavailable)?;
         let legible = link.name.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-        let mut classifier = Self {
-            name: format!("qos_{legible}_{}", nftables.port()),
+        let way = match role {
+            Role::Outgoing { .. } => "",
+            Role::Incoming(_) => "_in",
+        };
+        Ok(Self {
+            name: format!("qos_{legible}{way}_{}", nftables.port()),
             nftables,
             link: link.clone(),
-            marks_tags: wireless::resets_priority(link),
+            role,
+            exempt: Vec::new(),
+            has_nat: false,
             topology: Topology::new(link.index, links),
             index: Index::default(),
             installed: Some(Installed::default()),
-        };
-        classifier.probe().map_err(Error::Unavailable)?;
-        Ok(classifier)
+        })
     }
 
     /// Makes the tables, and tries the newest hook that we need.
@@ -125,14 +201,19 @@ impl Classifier {
         selectors: &[Selector],
     ) -> Result<(), Error> {
         let confined = |selector: &Selector| selector.confined_to(user);
-        let entry = Entry {
-            tier: user.map_or(Tier::Privileged, |_| Tier::Ordinary),
-            selectors: selectors.iter().map(confined).collect(),
-        };
+        self.put(
+            tag,
+            Entry::new(user, selectors.iter().map(confined).collect()),
+        )
+    }
+
+    /// The same with a whole entry, whose selectors are taken as they are.
+    pub fn put(&mut self, tag: u32, entry: Entry) -> Result<(), Error> {
         let old = self.index.get(tag).cloned();
         if old.as_ref() == Some(&entry) {
             return Ok(());
         }
+        self.look_for_nat();
         let changes = self.index.insert(tag, entry)?;
         self.install(&changes).map_err(|error| {
             self.index.replace(tag, old);
@@ -141,9 +222,41 @@ impl Classifier {
         })
     }
 
-    /// The selectors of a reservation, if it has been set.
-    pub fn selectors(&self, tag: u32) -> Option<&[Selector]> {
-        self.index.get(tag).map(|entry| &entry.selectors[..])
+    /// What a reservation catches, if it has been set.
+    pub fn entry(&self, tag: u32) -> Option<&Entry> {
+        self.index.get(tag)
+    }
+
+    /// Lets the packets whose far end is in these prefixes pass the engine by.
+    pub fn set_exempt(&mut self, exempt: &[IpNet]) -> Result<(), Error> {
+        self.exempt = exempt.into();
+        self.install(&Changes::new()).map_err(Error::Refused)
+    }
+
+    /// Takes the addresses that are probed, if it is for what arrives.
+    pub fn set_probes(&mut self, probes: &[IpAddr]) {
+        if let Role::Incoming(redirect) = &mut self.role {
+            redirect.probes = probes.into();
+        }
+    }
+
+    /// The totals of what has arrived. They start again when the rules change.
+    pub fn arrived(&mut self) -> Option<Arrived> {
+        let table = Table {
+            family: Family::Netdev,
+            name: &self.name,
+        };
+        match self.nftables.counters(table, rules::REDIRECT).ok()?[..] {
+            [seen, redirected] => Some(Arrived { seen, redirected }),
+            _ => None,
+        }
+    }
+
+    /// Once NAT has been seen it is taken to stay, since our own rules then keep tracking on.
+    fn look_for_nat(&mut self) {
+        if matches!(self.role, Role::Incoming(_)) && !self.has_nat {
+            self.has_nat = nat::is_in_use(&mut self.nftables);
+        }
     }
 
     /// Removes the selectors of a reservation.
@@ -168,6 +281,11 @@ impl Classifier {
     /// that long so that reservations that come and go do not rewrite them each time.
     pub fn handle_tick(&mut self) {
         self.index.prune();
+        if self.index.maps().next().is_some() {
+            self.look_for_nat();
+        } else {
+            self.has_nat = false;
+        }
         self.install_or_retry(&Changes::new());
     }
 
@@ -184,7 +302,9 @@ impl Classifier {
         let named = veths.filter(|veth| self.index.names_namespace(veth.namespace));
         Layout {
             interface: self.link.name.clone(),
-            marks_tags: self.marks_tags,
+            role: self.role.clone(),
+            exempt: self.exempt.clone(),
+            has_nat: self.has_nat,
             maps: self.index.maps().collect(),
             topology: Topology {
                 paths: self.topology.paths.clone(),
@@ -201,11 +321,12 @@ impl Classifier {
         let layout = self.layout();
         let mut batch = Batch::default();
         // Most changes are to keys alone. The kernel then neither checks the rules nor waits.
-        let ruleset = (layout != installed.layout).then(|| layout.ruleset());
+        let ruleset = (Some(&layout) != installed.layout.as_ref()).then(|| layout.ruleset());
         if let Some(ruleset) = &ruleset {
             ruleset.replace(&installed.ruleset, &self.name, &mut batch);
             let stations = (Family::Inet, rules::STATIONS.to_owned());
-            if layout.topology.veths != installed.layout.topology.veths
+            let old_veths = installed.layout.as_ref().map(|old| &old.topology.veths);
+            if Some(&layout.topology.veths) != old_veths
                 && ruleset.sets.contains_key(&stations)
                 && installed.ruleset.sets.contains_key(&stations)
             {
@@ -214,10 +335,22 @@ impl Classifier {
             }
         }
         self.change_keys(changes, &layout, &mut batch);
+        if !changes.is_empty() {
+            // Each learnt flow keeps its tag until its next packet, which is looked up again.
+            let sets = ruleset.as_ref().unwrap_or(&installed.ruleset).sets.keys();
+            for set @ (family, name) in sets.filter(|set| set.1.ends_with(rules::RECENT_SUFFIX)) {
+                if installed.ruleset.sets.contains_key(set) {
+                    batch.flush_set(self.table(*family), name);
+                }
+            }
+        }
 
         let outcome = self.nftables.commit(&batch);
         match (&outcome, ruleset) {
-            (Ok(()), Some(ruleset)) => self.installed = Some(Installed { layout, ruleset }),
+            (Ok(()), Some(ruleset)) => {
+                let layout = Some(layout);
+                self.installed = Some(Installed { layout, ruleset });
+            }
             (Err(_), _) if !self.nftables.is_atomic(&batch) => self.installed = None,
             _ => {}
         }
@@ -254,7 +387,7 @@ impl Classifier {
                 );
             }
             let name = map.name();
-            for &family in rules::families(map) {
+            for &family in rules::families(map, &self.role) {
                 batch.delete_elements(self.table(family), &name, &removed);
                 batch.add_elements(self.table(family), &name, &added);
             }

@@ -6,10 +6,13 @@ mod below;
 mod claim;
 mod coverage;
 mod enforcer;
+mod exempt;
 pub mod health;
+mod ifb;
 mod interface;
 mod mailbox;
 mod network;
+mod receivers;
 mod status;
 
 use std::collections::{BTreeMap, HashMap};
@@ -18,7 +21,7 @@ use attachments::Attachments;
 pub use attachments::SharedPage;
 use enforcer::Enforcer;
 use interface::Interface;
-use intserv::{FlowPattern, Handle};
+use intserv::{Direction, FlowPattern, Handle};
 pub use mailbox::{Mailbox, Stopped, Urgency, spawn};
 use qos_core::{
     Action, Error, Event, EventKind, Manager, Owner, Placement, Refusal, Request, Reservation,
@@ -92,7 +95,9 @@ impl Driver {
         update: Update,
     ) -> Result<Reservation, Error> {
         let first_flow = update.flows.as_ref().and_then(|flows| flows.first());
-        let route = self.route(first_flow.and_then(qos_core::route_key));
+        let direction = self.core.get(caller, handle)?.request.direction;
+        let outward = first_flow.map(|flow| direction.outward(flow));
+        let route = self.route(outward.as_ref().and_then(qos_core::route_key));
         let placement = self.core.modify(caller, handle, update, route)?;
         let outcome = self.install(placement);
         self.carry_out();
@@ -161,12 +166,16 @@ impl Driver {
         interface: &str,
         session: &Session,
     ) -> Result<(), Error> {
-        if let Some(link) = self.links.iter().find(|link| link.name == interface) {
-            coverage::check(&mut self.netlink, &self.links, link, &session.selectors)?;
+        let name = Direction::interface_of(interface);
+        let direction = Direction::of_link(interface);
+        let selectors = &session.selectors;
+        if let Some(link) = self.links.iter().find(|link| link.name == name) {
+            coverage::check(&mut self.netlink, &self.links, link, direction, selectors)?;
         }
         let page = self.attachments.get(&handle).and_then(Attachments::mapping);
         let no_engine = || Error::Install(format!("{interface} has no engine"));
         let enforcer = self.enforcer(interface).ok_or_else(no_engine)?;
+        coverage::check_exempt(name, direction, enforcer.exempt(), selectors)?;
         enforcer.set(session, page.clone())?;
         if let Some(page) = page {
             page.configure(&session.grant.flowspec, session.grant.buffers);

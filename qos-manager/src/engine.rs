@@ -5,6 +5,7 @@ mod control_slot;
 mod kernel;
 mod link;
 mod moving;
+mod regulation;
 mod user;
 
 use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
@@ -12,7 +13,7 @@ use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
 use anyhow::{Context, Result};
 use control_slot::control_slot;
 use intserv::{Bytes, Flow, Rate};
-pub use kernel::ROOT as KERNEL_ROOT;
+pub use kernel::is_root as is_kernel_root;
 pub use link::{LinkError, LinkModel};
 pub use qos_core::Slot;
 use qos_core::health::{LinkReading, Reading};
@@ -64,9 +65,22 @@ impl EngineKind {
         Ok(match self {
             Self::Kernel => Box::new(kernel::Kernel::start(link, model)?),
             Self::User => Box::new(
-                user::User::start(link, model)
+                user::User::start(link, None, model)
                     .with_context(|| format!("cannot take over {}", link.name))?,
             ),
+        })
+    }
+
+    /// Starts this engine on a new `ifb`, for what arrives by `link`.
+    pub fn start_incoming(
+        self,
+        ifb: &Link,
+        link: &Link,
+        model: &LinkModel,
+    ) -> Result<Box<dyn Engine>> {
+        Ok(match self {
+            Self::Kernel => Box::new(kernel::Kernel::start(ifb, model)?),
+            Self::User => Box::new(user::User::start(ifb, Some(link), model)?),
         })
     }
 }
@@ -123,6 +137,8 @@ pub trait Engine: Send {
     fn link_bytes(&mut self) -> Option<Bytes>;
     /// The priority with which a probe waits for no other packet.
     fn probe_tag(&self) -> u32;
+    /// The priority that takes a packet past it, if its link has exemptions.
+    fn exempt_tag(&self) -> u32;
     /// Tidies up, about once a second. It fails if the engine is no longer in place.
     fn handle_tick(&mut self) -> Result<()>;
     /// Whether it first sees a packet in the qdisc, after the driver has chosen a queue.

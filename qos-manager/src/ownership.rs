@@ -3,7 +3,7 @@
 
 use std::{io, time::Duration};
 
-use intserv::{Endpoint, FlowPattern, Handle, Protocol};
+use intserv::{Direction, Endpoint, FlowPattern, Handle, Protocol};
 use qos_daemon::PortOwners;
 use qos_netlink::Netlink;
 use tokio::{
@@ -20,6 +20,11 @@ pub enum OwnershipError {
          open as the source, or use `qos run`"
     )]
     NotTheirs { uid: u32, flow: Box<FlowPattern> },
+    #[error(
+        "user {uid} has no socket that receives {flow}: give the port of one that is open as the \
+         destination, or use `qos run --download`"
+    )]
+    NotForThem { uid: u32, flow: Box<FlowPattern> },
     #[error("too many sockets share the source port of {0} to tell whose it is: use another port")]
     Crowded(Box<FlowPattern>),
     #[error(transparent)]
@@ -38,8 +43,25 @@ fn owners_of<'a>(flows: impl IntoIterator<Item = &'a FlowPattern>) -> io::Result
     PortOwners::of(sources.filter_map(|(protocol, from)| Some((protocol, from.port?))))
 }
 
-/// Checks that each flow is from a socket of `uid`'s, and fills in its source address. It blocks.
-pub fn check(uid: u32, mut flows: Vec<FlowPattern>) -> Result<Vec<FlowPattern>, OwnershipError> {
+/// Checks that each flow's near end is a socket of `uid`'s, and fills in its address. It blocks.
+pub fn check(
+    uid: u32,
+    direction: Direction,
+    flows: &[FlowPattern],
+) -> Result<Vec<FlowPattern>, OwnershipError> {
+    // Turning a flow round twice leaves it as it was.
+    let turned = |flows: &[FlowPattern]| flows.iter().map(|flow| direction.outward(flow)).collect();
+    match check_sent(uid, turned(flows)) {
+        Ok(checked) => Ok(turned(&checked)),
+        Err(OwnershipError::NotTheirs { uid, flow }) if direction == Direction::In => {
+            let flow = Box::new(direction.outward(&flow));
+            Err(OwnershipError::NotForThem { uid, flow })
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn check_sent(uid: u32, mut flows: Vec<FlowPattern>) -> Result<Vec<FlowPattern>, OwnershipError> {
     let owners = owners_of(&flows)?;
     let mut netlink = Netlink::open()?;
     let addresses = netlink.addresses()?;
@@ -69,6 +91,7 @@ pub fn check(uid: u32, mut flows: Vec<FlowPattern>) -> Result<Vec<FlowPattern>, 
 struct Held {
     handle: Handle,
     uid: u32,
+    direction: Direction,
     flows: Vec<FlowPattern>,
 }
 
@@ -85,6 +108,7 @@ pub async fn watch(driver: Mailbox) -> Result<(), Stopped> {
             let held = with_flows.map(|one| Held {
                 handle: one.handle,
                 uid: one.owner.uid,
+                direction: one.request.direction,
                 flows: one.request.flows.clone(),
             });
             held.collect::<Vec<_>>()
@@ -106,10 +130,17 @@ pub async fn watch(driver: Mailbox) -> Result<(), Stopped> {
 }
 
 fn keep_lost(mut held: Vec<Held>) -> io::Result<Vec<Held>> {
-    let owners = owners_of(held.iter().flat_map(|one| &one.flows))?;
+    let outward = |one: &Held| -> Vec<FlowPattern> {
+        one.flows
+            .iter()
+            .map(|flow| one.direction.outward(flow))
+            .collect()
+    };
+    let owners = owners_of(&held.iter().flat_map(outward).collect::<Vec<_>>())?;
     for one in &mut held {
         one.flows.retain(|flow| {
-            source(flow).is_some_and(|(protocol, from)| owners.is_anothers(one.uid, protocol, from))
+            source(&one.direction.outward(flow))
+                .is_some_and(|(protocol, from)| owners.is_anothers(one.uid, protocol, from))
         });
     }
     held.retain(|one| !one.flows.is_empty());

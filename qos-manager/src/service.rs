@@ -1,6 +1,6 @@
 //! The gRPC service: it checks who asks, and hands the request to the driver.
 
-use intserv::{FlowPattern, Handle};
+use intserv::{Direction, FlowPattern, Handle};
 use qos_daemon::{Access, Caller, EventStream};
 use qos_proto::v1;
 use tokio::sync::watch;
@@ -56,25 +56,27 @@ impl Service {
         // Too many flows are refused before any is looked up.
         reservation.request.flows = flows;
         reservation.request.validate().map_err(message::status)?;
-        check_ownership(caller, uid, reservation.request.flows).await
+        let request = reservation.request;
+        check_ownership(caller, uid, request.direction, request.flows).await
     }
 }
 
 async fn check_ownership(
     caller: &Caller,
     uid: u32,
+    direction: Direction,
     flows: Vec<FlowPattern>,
 ) -> Result<Vec<FlowPattern>, Status> {
     if flows.is_empty() {
         return Ok(flows);
     }
     let checked = caller
-        .run_blocking(move || ownership::check(uid, flows))
+        .run_blocking(move || ownership::check(uid, direction, &flows))
         .await?;
     checked.map_err(|error| match error {
-        OwnershipError::NotTheirs { .. } | OwnershipError::Crowded(_) => {
-            Status::permission_denied(error.to_string())
-        }
+        OwnershipError::NotTheirs { .. }
+        | OwnershipError::NotForThem { .. }
+        | OwnershipError::Crowded(_) => Status::permission_denied(error.to_string()),
         OwnershipError::Sockets(_) | OwnershipError::Netlink(_) => {
             Status::failed_precondition(error.to_string())
         }
@@ -99,7 +101,7 @@ impl v1::manager_server::Manager for Service {
         }
         // A user's own senders may have any flow.
         if let Some(uid) = owner.user().filter(|_| request.senders.is_anybody()) {
-            request.flows = check_ownership(&caller, uid, request.flows).await?;
+            request.flows = check_ownership(&caller, uid, request.direction, request.flows).await?;
         }
         let theirs = caller.clone();
         let added = self.call(&caller, move |driver| {

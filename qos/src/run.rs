@@ -21,10 +21,14 @@ use std::{
 use anyhow::Result;
 use child::Child;
 use cover::Cover;
+use intserv::{Demand, Rate, Treatment};
 use libqos::Shaping;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use crate::args::{FlowArgs, PlaceArgs, SpecArgs};
+use crate::{
+    args::{FlowArgs, PlaceArgs, SpecArgs},
+    exit::usage,
+};
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
 enum Level {
@@ -41,6 +45,14 @@ pub struct Args {
     flow: FlowArgs,
     #[command(flatten)]
     spec: SpecArgs,
+    /// Hold what the program receives to this rate; the manager needs a download bandwidth
+    #[arg(
+        long,
+        value_name = "RATE",
+        allow_hyphen_values = true,
+        conflicts_with = "rsvp"
+    )]
+    download: Option<Rate>,
     #[command(flatten)]
     place: PlaceArgs,
     /// Where traffic that is ahead of its rate waits [default: session if guaranteed, else packet]
@@ -63,6 +75,11 @@ pub struct Args {
 }
 
 impl Args {
+    /// Whether anything is asked for what the program sends.
+    fn covers_sending(&self) -> bool {
+        self.download.is_none() || !self.spec.is_empty()
+    }
+
     /// The program's name, as far as it can be a label.
     fn label(&self) -> String {
         let name = Path::new(&self.program[0])
@@ -79,7 +96,16 @@ impl Args {
 pub fn main(args: &Args) -> Result<()> {
     misplaced::check(args)?;
     let filter = args.flow.pattern()?;
-    let demand = args.spec.demand(&args.place)?;
+    if args.download.is_some() {
+        let download = Demand::unreserved(Treatment::BestEffort, args.download);
+        download
+            .validate()
+            .map_err(|error| usage(format!("--download: {error}")))?;
+    }
+    let demand = match args.covers_sending() {
+        true => args.spec.demand(&args.place)?,
+        false => Demand::unreserved(Treatment::BestEffort, None),
+    };
     let shaping = match args.shaping {
         Some(Level::Session) => Shaping::Session,
         Some(Level::Packet) => Shaping::Packet,
@@ -94,7 +120,7 @@ pub fn main(args: &Args) -> Result<()> {
     let cover = Arc::new(Mutex::new(Some(cover)));
     server.start(cover.clone())?;
     let lock = || cover.lock().unwrap_or_else(PoisonError::into_inner);
-    let events = lock().as_ref().and_then(Cover::reservation);
+    let events = lock().as_ref().map_or_else(Vec::new, Cover::reservations);
     let status = loop {
         if let Some(status) = child.tend()? {
             break status;

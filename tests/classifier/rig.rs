@@ -123,14 +123,17 @@ impl Rig {
 pub fn open(host: &Host) -> Classifier {
     let links = host.netlink().unwrap().links().unwrap();
     let link = links.iter().find(|link| link.name == "eth0").unwrap();
-    host.run(|| Classifier::open(link, &links)).unwrap()
+    host.run(|| Classifier::open(link, &links, 0)).unwrap()
 }
 
 fn add_classes(router: &Host) {
     let mut netlink = router.netlink().unwrap();
     let index = router.index("eth0").unwrap();
     let root = handle(TAG_MAJOR, 0);
-    let htb = Qdisc::Htb { default: NONE };
+    let htb = Qdisc::Htb {
+        default: NONE,
+        hidden_header: 0,
+    };
     netlink
         .add_qdisc(index, TcHandle::ROOT, root, &htb)
         .unwrap();

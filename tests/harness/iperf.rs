@@ -1,6 +1,6 @@
 //! iperf3 between two hosts.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, process::Command};
 
 use intserv::Rate;
 use qos_lab::{Host, Process};
@@ -27,9 +27,15 @@ impl Iperf {
     /// Starts a server on `to`, and on `from` a client with `args`, such as `-t 5 -P 4`.
     #[track_caller]
     pub fn start(from: &Host, to: &Host, address: SocketAddr, args: &str) -> Self {
+        Self::start_with(from.command("iperf3"), to, address, args)
+    }
+
+    /// The same, with a `client` command that ends in iperf3's name.
+    #[track_caller]
+    pub fn start_with(client: Command, to: &Host, address: SocketAddr, args: &str) -> Self {
         let server = Self::server(to, address.port());
         let target = format!("--json --client {} --port {}", address.ip(), address.port());
-        let client = from.command("iperf3").words(&target).words(args).start();
+        let client = client.words(&target).words(args).start();
         Self { client, server }
     }
 

@@ -8,23 +8,23 @@ use super::{
 };
 use crate::socket::CREATE;
 
-const SUBSYSTEM: u16 = libc::NFNL_SUBSYS_NFTABLES as u16;
+pub(super) const SUBSYSTEM: u16 = libc::NFNL_SUBSYS_NFTABLES as u16;
 /// `NFT_TABLE_F_OWNER`, from Linux 5.13 on.
 const OWNED: u32 = 2;
 /// With keys of 64 bytes, this many stay well under the 64 KiB of an attribute.
 const ELEMENTS_PER_MESSAGE: usize = 256;
 
 /// Every message names its table first.
-const TABLE: u16 = 1;
+pub(super) const TABLE: u16 = 1;
 const TABLE_FLAGS: u16 = 2;
 const CHAIN_NAME: u16 = 3;
 const CHAIN_HOOK: u16 = 4;
-const CHAIN_TYPE: u16 = 7;
+pub(super) const CHAIN_TYPE: u16 = 7;
 const HOOK_NUMBER: u16 = 1;
 const HOOK_PRIORITY: u16 = 2;
 const HOOK_DEVICE: u16 = 3;
-const RULE_CHAIN: u16 = 2;
-const RULE_EXPRESSIONS: u16 = 4;
+pub(super) const RULE_CHAIN: u16 = 2;
+pub(super) const RULE_EXPRESSIONS: u16 = 4;
 const SET_NAME: u16 = 2;
 const SET_ELEMENTS: u16 = 3;
 
@@ -52,8 +52,14 @@ pub struct Table<'a> {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the fields are described above")]
 pub enum Hook {
+    /// All that an interface receives, after tc has seen it.
+    Ingress { priority: i32, interface: String },
     /// What has arrived, before it is routed or bridged.
     Prerouting { priority: i32 },
+    /// What is for this host, once it is reassembled.
+    Input { priority: i32 },
+    /// What is routed on.
+    Forward { priority: i32 },
     /// What this host sends.
     Output { priority: i32 },
     /// All that has been routed, before it is fragmented.
@@ -63,10 +69,16 @@ pub enum Hook {
 }
 
 impl Hook {
-    fn write(&self, out: &mut Attributes) {
+    fn write(&self, out: &mut Attributes, family: Family) {
         /// `NF_NETDEV_EGRESS`.
         const EGRESS: i32 = 1;
+        /// `NF_INET_INGRESS`.
+        const IP_INGRESS: i32 = 5;
         let (number, priority) = match *self {
+            Self::Ingress { priority, .. } if family == Family::Inet => (IP_INGRESS, priority),
+            Self::Ingress { priority, .. } => (libc::NF_NETDEV_INGRESS, priority),
+            Self::Input { priority } => (libc::NF_INET_LOCAL_IN, priority),
+            Self::Forward { priority } => (libc::NF_INET_FORWARD, priority),
             Self::Prerouting { priority } => (libc::NF_INET_PRE_ROUTING, priority),
             Self::Output { priority } => (libc::NF_INET_LOCAL_OUT, priority),
             Self::Postrouting { priority } => (libc::NF_INET_POST_ROUTING, priority),
@@ -74,7 +86,7 @@ impl Hook {
         };
         out.number(HOOK_NUMBER, number.cast_unsigned());
         out.number(HOOK_PRIORITY, priority.cast_unsigned());
-        if let Self::Egress { interface, .. } = self {
+        if let Self::Ingress { interface, .. } | Self::Egress { interface, .. } = self {
             out.text(HOOK_DEVICE, interface);
         }
     }
@@ -87,7 +99,7 @@ pub struct Batch {
 }
 
 /// A netlink header, a `struct nfgenmsg`, and attributes.
-fn message(
+pub(super) fn message(
     kind: u16,
     flags: u16,
     family: u8,
@@ -126,7 +138,7 @@ impl Batch {
         self.push(libc::NFT_MSG_NEWCHAIN, CREATE, table, |out| {
             out.text(CHAIN_NAME, chain);
             if let Some(hook) = hook {
-                out.nested(CHAIN_HOOK, |out| hook.write(out));
+                out.nested(CHAIN_HOOK, |out| hook.write(out, table.family));
                 out.text(CHAIN_TYPE, "filter");
             }
         });

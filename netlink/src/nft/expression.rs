@@ -33,6 +33,39 @@ pub enum Meta {
     Protocol = 16,
 }
 
+/// What connection tracking knows of a packet. A rule that loads any of it turns tracking on for
+/// the whole namespace.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Tracked {
+    /// One byte: a [`Way`].
+    Way,
+    /// The `IPS_` bits, in host order.
+    Status,
+    /// A part of the packets that go one way, as they were before NAT.
+    Untranslated(Way, TuplePart),
+}
+
+/// Which way a packet goes in its connection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    /// As the first packet did.
+    Original = 0,
+    /// The other way.
+    Reply = 1,
+}
+
+/// An address or a port of a connection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs, reason = "each is named for what it is")]
+pub enum TuplePart {
+    SourcePort = 11,
+    DestinationPort = 12,
+    SourceV4 = 19,
+    DestinationV4 = 20,
+    SourceV6 = 21,
+    DestinationV6 = 22,
+}
+
 /// What an offset in a packet counts from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Header {
@@ -94,8 +127,17 @@ pub enum Expression {
         to: Register,
     },
     /// Loads the 8-byte id of the cgroup at `level` above or at the socket's; the root is level 0.
-    /// Of the hooks on the way out, only `Output` allows it.
+    /// Only the hooks `Prerouting`, `Input` and `Output` allow it.
     LoadCgroup { level: u8, to: Register },
+    /// Loads what is tracked of the packet's connection, and fails if it has none.
+    LoadTracked { tracked: Tracked, to: Register },
+    /// Loads a constant.
+    Load { value: Vec<u8>, to: Register },
+    /// Counts the packet, for [`super::Nftables::counters`].
+    Count,
+    /// Sends the packet on the interface whose index is in the register, and drops it if there is
+    /// none. Only the family `Netdev` allows it.
+    Forward { interface: Register },
     /// Replaces a register by `register & mask ^ xor`.
     Bitwise {
         register: Register,
@@ -116,12 +158,12 @@ pub enum Expression {
     },
     /// Fails if the set has the key.
     Absent { set: String, key: Register },
-    /// Changes a map that has an [`super::Expiry`]. It fails if the map is full.
+    /// Changes a set or a map that has an [`super::Expiry`]. It fails if that is full.
     Change {
         operation: SetOperation,
         set: String,
         key: Register,
-        value: Register,
+        value: Option<Register>,
     },
     /// Ends the rule with a verdict.
     Verdict(Verdict),
@@ -144,11 +186,14 @@ impl Expression {
             } => "exthdr",
             Self::LoadBytes { .. } => "payload",
             Self::LoadCgroup { .. } => "socket",
+            Self::LoadTracked { .. } => "ct",
+            Self::Count => "counter",
+            Self::Forward { .. } => "fwd",
             Self::Bitwise { .. } => "bitwise",
             Self::Compare { .. } => "cmp",
             Self::Lookup { .. } | Self::Absent { .. } => "lookup",
             Self::Change { .. } => "dynset",
-            Self::Verdict(_) => "immediate",
+            Self::Load { .. } | Self::Verdict(_) => "immediate",
         }
     }
 
@@ -182,6 +227,24 @@ impl Expression {
                 out.number(socket::KEY, socket::CGROUP);
                 out.number(socket::TO, to.number());
                 out.number(socket::LEVEL, u32::from(*level));
+            }
+            Self::LoadTracked { tracked, to } => {
+                out.number(ct::TO, to.number());
+                match *tracked {
+                    Tracked::Way => out.number(ct::KEY, ct::WAY),
+                    Tracked::Status => out.number(ct::KEY, ct::STATUS),
+                    Tracked::Untranslated(way, part) => out
+                        .number(ct::KEY, part as u32)
+                        .bytes(ct::DIRECTION, &[way as u8]),
+                };
+            }
+            Self::Load { value, to } => {
+                out.number(immediate::TO, to.number());
+                out.value(immediate::DATA, value);
+            }
+            Self::Count => {}
+            Self::Forward { interface } => {
+                out.number(forward::INTERFACE, interface.number());
             }
             Self::Bitwise {
                 register,
@@ -224,7 +287,9 @@ impl Expression {
                 out.text(dynset::SET, set);
                 out.number(dynset::OPERATION, *operation as u32);
                 out.number(dynset::KEY, key.number());
-                out.number(dynset::VALUE, value.number());
+                if let Some(value) = value {
+                    out.number(dynset::VALUE, value.number());
+                }
             }
             Self::Verdict(verdict) => {
                 out.number(immediate::TO, libc::NFT_REG_VERDICT.cast_unsigned());
@@ -273,6 +338,18 @@ mod socket {
     pub const TO: u16 = 2;
     pub const LEVEL: u16 = 3;
     pub const CGROUP: u32 = 3;
+}
+
+mod ct {
+    pub const TO: u16 = 1;
+    pub const KEY: u16 = 2;
+    pub const DIRECTION: u16 = 3;
+    pub const WAY: u32 = 1;
+    pub const STATUS: u32 = 2;
+}
+
+mod forward {
+    pub const INTERFACE: u16 = 1;
 }
 
 mod bitwise {

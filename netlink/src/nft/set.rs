@@ -17,6 +17,7 @@ const COLLECTION_INTERVAL: u16 = 12;
 const USER_DATA: u16 = 13;
 const ELEMENT_KEY: u16 = 1;
 const ELEMENT_VALUE: u16 = 2;
+const LONGEST_COLLECTION_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The kernel ignores the type of a key or a value. It is there for `nft list ruleset`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -105,8 +106,9 @@ impl Set {
                 out.number(DESCRIPTION_SIZE, capacity);
             });
             out.bytes(TIMEOUT, &(timeout.as_millis() as u64).to_be_bytes());
-            // What has expired counts against the capacity until it is collected.
-            out.number(COLLECTION_INTERVAL, timeout.as_millis() as u32);
+            // What has expired or been deleted counts against the capacity until it is collected.
+            let interval = timeout.min(LONGEST_COLLECTION_INTERVAL);
+            out.number(COLLECTION_INTERVAL, interval.as_millis() as u32);
         }
         out.bytes(USER_DATA, &self.byte_orders());
     }

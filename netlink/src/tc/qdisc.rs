@@ -50,7 +50,6 @@ impl Tbf {
         const PRATE64: u16 = 5;
         const BURST: u16 = 6;
         const PBURST: u16 = 7;
-        const STAB_BASE: u16 = 1;
         // The peak bucket's size is where TBF splits; an endless peak rate leaves it no other effect.
         let peak = self.split_above.map_or(Rate::ZERO, |_| Self::UNLIMITED);
         let parameters = [
@@ -70,13 +69,16 @@ impl Tbf {
             ]);
         }
         let mut attributes = options("tbf", nested(list));
-        if self.hidden_header > 0 {
-            let overhead = u32::from(self.hidden_header).wrapping_neg();
-            let size_spec = words(&[0, overhead, 1, 0, 0, 0]);
-            attributes.push(TcAttribute::Stab(nested([(STAB_BASE, size_spec)])));
-        }
+        attributes.extend(size_table(self.hidden_header));
         attributes
     }
+}
+
+fn size_table(hidden_header: u16) -> Option<TcAttribute> {
+    const STAB_BASE: u16 = 1;
+    let overhead = u32::from(hidden_header).wrapping_neg();
+    let size_spec = words(&[0, overhead, 1, 0, 0, 0]);
+    (hidden_header > 0).then(|| TcAttribute::Stab(nested([(STAB_BASE, size_spec)])))
 }
 
 /// A qdisc and its settings.
@@ -88,6 +90,8 @@ pub enum Qdisc {
     Htb {
         /// The minor number of the class that takes unclassified packets.
         default: u16,
+        /// As [`Tbf::hidden_header`].
+        hidden_header: u16,
     },
     /// A FIFO of this many bytes.
     Bfifo(Bytes),
@@ -107,12 +111,15 @@ impl Qdisc {
         match *self {
             Self::Tbf(tbf) => tbf.attributes(),
             // A packet whose priority names the qdisc itself skips every class; give it no room.
-            Self::Htb { default } => {
+            Self::Htb {
+                default,
+                hidden_header,
+            } => {
                 let init = words(&[HTB_VERSION, 10, default.into(), 0, 0]);
-                options(
-                    "htb",
-                    nested([(HTB_INIT, init), (HTB_DIRECT_QLEN, words(&[0]))]),
-                )
+                let settings = nested([(HTB_INIT, init), (HTB_DIRECT_QLEN, words(&[0]))]);
+                let mut attributes = options("htb", settings);
+                attributes.extend(size_table(hidden_header));
+                attributes
             }
             Self::Bfifo(limit) => options("bfifo", words(&[saturate(limit.get())])),
             Self::Pfifo(limit) => options("pfifo", words(&[limit])),

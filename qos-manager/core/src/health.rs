@@ -4,12 +4,14 @@
 //! sign proves little, since any machine stalls now and then. So it takes three in five intervals
 //! to raise a state, and three intervals in a row with none to end it.
 
+mod arrivals;
 mod cause;
 mod interval;
 mod link;
 
 use std::{fmt, time::Duration};
 
+pub use arrivals::{ArrivalFaults, Arrivals};
 pub use cause::{Breach, Excess};
 use interval::Interval;
 use intserv::{Bytes, Flowspec, Time};
@@ -60,6 +62,8 @@ pub struct Promise {
     pub flowspec: Flowspec,
     /// Zero for controlled load.
     pub delay_bound: Duration,
+    /// A mere limit, or background, is meant to hold senders back. It fails only by not doing so.
+    pub is_reserved: bool,
 }
 
 /// What an engine does with a session's datagram that is above M.
@@ -217,12 +221,16 @@ impl Watch {
             self.active_until = now + IDLE_AFTER;
         }
 
-        let breach = match has_traffic {
+        let is_judged = has_traffic && promise.is_reserved;
+        let breach = match is_judged {
             true => interval.breach(link, self.standing),
             false => None,
         };
         // Traffic that passes the engine by is not counted, so it looks like none at all.
         let breach = link.is_bypassed.then_some(Breach::Bypassed).or(breach);
+        let breach = (link.arrivals.is_diverted)
+            .then_some(Breach::Diverted)
+            .or(breach);
         if link.was_removed {
             self.breach.raise(Breach::Removed);
         } else if link.has_lapsed && (self.is_active() || link.is_bypassed) {
@@ -234,14 +242,14 @@ impl Watch {
         // What piles up behind a fault of ours is not held against the senders.
         if self.breach.raised.is_some() {
             self.excess = Signs::NONE;
-        } else if has_traffic && breach.is_none() {
+        } else if is_judged && breach.is_none() {
             let excess = interval.excess(self.excess.raised.is_some());
             self.excess.push(excess);
         } else {
             self.excess.push(None);
         }
 
-        self.standing = interval.may_be_starved().then_some(Standing {
+        self.standing = (is_judged && interval.may_be_starved()).then_some(Standing {
             packets: reading.backlog.packets,
             glances: 0,
         });

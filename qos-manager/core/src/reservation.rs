@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, collections::HashSet, net::IpAddr};
 
-use intserv::{Demand, Direction, FlowPattern, Handle, Rate};
+use intserv::{Demand, Direction, FlowPattern, Handle, Rate, Who};
 
 use crate::{Error, Grant, Refusal, Selector, Senders, Slot};
 
@@ -41,6 +41,9 @@ impl Request {
         if self.flows.len() > MAX_FLOWS {
             return Err(Error::TooManyFlows(MAX_FLOWS));
         }
+        if self.direction == Direction::In {
+            self.check_receivers()?;
+        }
         let mut seen = HashSet::new();
         self.flows.retain(|flow| seen.insert(*flow));
         // Its sizes are fitted to a link later; any link will do to check the rest.
@@ -51,6 +54,20 @@ impl Request {
             ..self.demand
         };
         Ok(fitted.validate()?)
+    }
+
+    /// A socket that is open already can be known only by what it sends, which may be nothing.
+    fn check_receivers(&self) -> Result<(), Refusal> {
+        let why = match self.senders.who {
+            Some(Who::Pid(_)) => "what arrives for a running process cannot be told from the rest",
+            None if self.flows.is_empty() && !self.senders.attached => {
+                "this names nothing that arrives"
+            }
+            _ => return Ok(()),
+        };
+        Err(Refusal::Senders(format!(
+            "{why}: name its flow, its unit or its cgroup, or start it with `qos run --download`"
+        )))
     }
 }
 

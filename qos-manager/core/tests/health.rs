@@ -22,6 +22,7 @@ const SEEDS: u8 = 16;
 
 fn promise() -> Promise {
     Promise {
+        is_reserved: true,
         flowspec: Flowspec::guaranteed(RATE),
         delay_bound: Duration::from_millis(133),
     }

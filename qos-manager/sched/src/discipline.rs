@@ -51,6 +51,11 @@ pub trait Discipline: Send {
     /// Sees a packet before it has a buffer, and settles its class and whether it is demoted.
     fn sort(&mut self, _now: Time, _header: &mut Header) {}
 
+    /// The queue that a packet would have if it had no session.
+    fn best_effort_class(&self, header: &Header) -> u16 {
+        header.class
+    }
+
     /// Takes a packet.
     fn enqueue(&mut self, now: Time, packet: Packet, drops: &mut Vec<Packet>);
 

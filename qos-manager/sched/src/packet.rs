@@ -71,9 +71,17 @@ pub struct Packet {
     pub(crate) home: Home,
     /// The queue whose backlog it counts in.
     pub(crate) entered: u16,
+    /// Its session, while the discipline is to take it for a packet of none.
+    pub(crate) hidden: Option<SessionId>,
 }
 
 impl Packet {
+    /// Gives it back the session that the discipline was not to see.
+    pub(crate) fn unhide(mut self) -> Self {
+        self.header.session = self.hidden.take().or(self.header.session);
+        self
+    }
+
     /// The bytes that it was offered with.
     pub fn bytes(&self) -> &[u8] {
         &self.buffer[..self.size as usize]

@@ -6,8 +6,11 @@ use std::time::Duration;
 use intserv::{Flowspec, Rate, Time, stalled_backlog};
 
 use crate::{
-    Deadlines, Discipline, Header, Link, Packet, Pool, SessionId, Tally, control::ControlClasses,
-    discipline::Pace, packet::Home,
+    Deadlines, Discipline, Header, Link, Packet, Pool, Regulation, SessionId, Tally,
+    control::ControlClasses,
+    discipline::Pace,
+    packet::Home,
+    regulator::{Admission, Regulator},
 };
 
 /// Buffers that a driver may hold between `poll` and `recycle`, and one for an arrival.
@@ -75,6 +78,7 @@ pub struct Scheduler {
     pace: Pace,
     frame_time: Duration,
     control: ControlClasses,
+    regulator: Regulator,
     /// The discipline's queues, and then the sum of the control classes.
     tallies: Vec<Tally>,
     drops: Vec<Packet>,
@@ -97,6 +101,7 @@ impl Scheduler {
             pace: Pace::new(link.bandwidth, link.burst),
             frame_time: link.time_for(link.frame),
             control: ControlClasses::new(&link),
+            regulator: Regulator::new(),
         }
     }
 
@@ -169,8 +174,18 @@ impl Scheduler {
         (id, old)
     }
 
+    /// Gives a session a limit or background service, or takes that away. No packet is lost.
+    pub fn regulate(&mut self, now: Time, id: SessionId, regulation: Option<Regulation>) {
+        self.regulator.set(now, id, regulation);
+        if self.regulator.is_unreserved(id) {
+            // The spare buffers are for promises.
+            self.sessions[id.index()].stalled_backlog = 0;
+        }
+    }
+
     /// Ends a session, and returns its free buffers. Each of the others goes with its packet.
     pub fn end_session(&mut self, now: Time, id: SessionId) -> Pool {
+        self.regulator.set(now, id, None);
         self.discipline.end_session(now, id);
         let session = &mut self.sessions[id.index()];
         session.open = false;
@@ -190,10 +205,15 @@ impl Scheduler {
         // RFC 2211 and 2212: a datagram above M does not conform.
         header.demoted =
             session.is_some_and(|one| header.len > one.max_packet || !one.pool.fits(bytes.len()));
+        let mut admission = Admission::Pass;
         if header.control.is_some() {
             (header.session, header.class) = (None, self.tallies.len() as u16 - 1);
         } else {
-            self.discipline.sort(now, &mut header);
+            admission = self.regulator.admit(now, &header);
+            match admission {
+                Admission::Pass => self.discipline.sort(now, &mut header),
+                _ => header.class = self.discipline.best_effort_class(&header),
+            }
         }
         let home = match header.session.filter(|_| !header.demoted) {
             Some(id) if self.sessions[id.index()].needs_spare() => Home::Spare,
@@ -202,7 +222,8 @@ impl Scheduler {
             None if self.pools.frames.fits(bytes.len()) => Home::Frames,
             None => Home::GsoPackets,
         };
-        let has_room = (header.control).is_none_or(|kind| self.control.has_room(kind));
+        let has_room = admission != Admission::Drop
+            && (header.control).is_none_or(|kind| self.control.has_room(kind));
         let pool = self.pool(home);
         let fits = has_room && pool.fits(bytes.len());
         let Some(mut buffer) = fits.then(|| pool.take()).flatten() else {
@@ -224,13 +245,45 @@ impl Scheduler {
             size: bytes.len() as u32,
             home,
             entered: header.class,
+            hidden: None,
         };
         if let Some(kind) = header.control {
             self.control.push(kind, packet);
+        } else if let Some(id) = header.session.filter(|_| admission == Admission::Hold) {
+            self.regulator.hold(now, id, packet);
         } else {
             self.discipline.enqueue(now, packet, &mut self.drops);
             self.discard(dropped);
         }
+    }
+
+    /// Gives the discipline the packets that a limit no longer holds.
+    fn release_regulated(&mut self, now: Time, mut dropped: impl FnMut(&Header)) {
+        while let Some(mut packet) = self.regulator.release(now) {
+            let has_no_promise = |id: &mut SessionId| {
+                self.regulator.is_unreserved(*id) || !self.sessions[id.index()].open
+            };
+            packet.hidden = packet.header.session.take_if(has_no_promise);
+            // The discipline's AQM is to judge only the wait that the link causes.
+            packet.arrived = now;
+            self.discipline.sort(now, &mut packet.header);
+            self.discipline.enqueue(now, packet, &mut self.drops);
+            self.discard(&mut dropped);
+        }
+    }
+
+    /// The discipline's next packet, or a background session's.
+    fn dequeue(&mut self, now: Time) -> Option<Packet> {
+        if self.regulator.is_owed() && !self.discipline.has_urgent(now) {
+            return self.regulator.pop_background(now);
+        }
+        let Some(packet) = self.discipline.dequeue(now, &mut self.drops) else {
+            return self.regulator.pop_background(now);
+        };
+        if packet.header.session.is_none() || packet.header.demoted {
+            self.regulator.note_best_effort(packet.header.wire);
+        }
+        Some(packet.unhide())
     }
 
     fn pool(&mut self, home: Home) -> &mut Pool {
@@ -258,7 +311,7 @@ impl Scheduler {
     }
 
     fn discard(&mut self, mut dropped: impl FnMut(&Header)) {
-        while let Some(packet) = self.drops.pop() {
+        while let Some(packet) = self.drops.pop().map(Packet::unhide) {
             self.leave(&packet);
             self.count(&packet.header, packet.entered, |tally| tally.dropped += 1);
             dropped(&packet.header);
@@ -267,7 +320,8 @@ impl Scheduler {
     }
 
     /// The packet to put on the link now, if there is one and the link has room.
-    pub fn poll(&mut self, now: Time, dropped: impl FnMut(&Header)) -> Option<Packet> {
+    pub fn poll(&mut self, now: Time, mut dropped: impl FnMut(&Header)) -> Option<Packet> {
+        self.release_regulated(now, &mut dropped);
         let control_first = self.control.has_urgent(now);
         let wait = self.pace.ready() - now;
         if !wait.is_zero()
@@ -278,7 +332,7 @@ impl Scheduler {
         let packet = if control_first {
             self.control.pop_urgent(now)
         } else {
-            self.discipline.dequeue(now, &mut self.drops)
+            self.dequeue(now)
         };
         self.discard(dropped);
         // Past its rate, a control class gets what nothing else wants.
@@ -306,7 +360,8 @@ impl Scheduler {
     /// When `poll` may next give a packet, with no new arrival. `None` if nothing waits.
     pub fn next_wake(&self, now: Time) -> Option<Time> {
         let due = if self.control.is_empty() {
-            self.discipline.next_wake(now)?
+            let scheduled = self.discipline.next_wake(now).into_iter();
+            scheduled.chain(self.regulator.next_wake(now)).min()?
         } else {
             now
         };

@@ -238,6 +238,10 @@ impl Discipline for ThreeQueue {
         self.q3.limit
     }
 
+    fn best_effort_class(&self, _: &Header) -> u16 {
+        Q3
+    }
+
     fn sort(&mut self, now: Time, header: &mut Header) {
         header.class = match header
             .session

@@ -117,16 +117,44 @@ static __always_inline int redirect(struct __sk_buff *skb, __u32 slot, __u32 tap
     return bpf_redirect(tap, 0);
 }
 
+// An IFB hands on only what was redirected from some interface. So what the manager has scheduled
+// arrives at its interface once more, is sent here again, and must then pass. It loses its priority
+// on the way, and others' filters may change one of the two signs that it gets here.
+static __always_inline int arrive_again(struct __sk_buff *skb, const struct link *link)
+{
+    skb->tc_index = TAG_MAJOR;
+    bpf_set_hash(skb, link->returned_hash);
+    return bpf_redirect(link->source, BPF_F_INGRESS);
+}
+
+static __always_inline int has_arrived_again(const struct __sk_buff *skb, const struct link *link)
+{
+    return link->source && (skb->tc_index == TAG_MAJOR || skb->hash == link->returned_hash);
+}
+
 SEC("classifier")
 int qos_intake(struct __sk_buff *skb)
 {
-    if (skb->priority == (TAG_MAJOR << 16 | SLOT_OWN)) {
-        skb->priority = 0;
-        return TC_ACT_UNSPEC;
-    }
     __u32 first = 0;
     struct link *link = bpf_map_lookup_elem(&link_state, &first);
-    if (!link || bpf_ktime_get_ns() > link->alive_until)
+    if (!link)
+        return TC_ACT_UNSPEC;
+    if (skb->priority == (TAG_MAJOR << 16 | SLOT_OWN)) {
+        skb->priority = 0;
+        return link->source ? arrive_again(skb, link) : TC_ACT_UNSPEC;
+    }
+    if (skb->priority == (TAG_MAJOR << 16 | SLOT_EXEMPT)) {
+        skb->priority = 0;
+        __sync_fetch_and_add(&link->exempt_packets, skb->gso_segs ? skb->gso_segs : 1);
+        __sync_fetch_and_add(&link->exempt_bytes, skb->len);
+        return TC_ACT_UNSPEC;
+    }
+    if (has_arrived_again(skb, link)) {
+        skb->tc_index = 0;
+        bpf_set_hash_invalid(skb);
+        return TC_ACT_UNSPEC;
+    }
+    if (bpf_ktime_get_ns() > link->alive_until)
         return TC_ACT_UNSPEC;
     struct scratch *scratch = bpf_map_lookup_elem(&scratches, &first);
     if (!scratch)

@@ -19,6 +19,7 @@ enum {
     SLOT_REPLY = 8,
     SLOT_MEMBERSHIP = 9,
     SLOT_FORWARDED_LINK = 10,
+    SLOT_EXEMPT = 13, // What passes the engine by.
 };
 
 #define SLOTS (1 << 16)
@@ -31,9 +32,13 @@ enum {
 struct link {
     __u64 alive_until; // Nanoseconds, on the monotonic clock.
     __u64 drops;       // Of all slots.
+    __u64 exempt_packets;
+    __u64 exempt_bytes;
     __u32 header_len;
     __u32 best_effort_tap;
     __u32 shapes; // One bit for each shape that some flow has.
+    __u32 source; // On an IFB: the interface whose arrivals are sent to it. Else 0.
+    __u32 returned_hash; // What the manager's packets are known by when they come to it again.
     __u32 unused;
     __u32 trusted[MAX_TRUSTED];
 };

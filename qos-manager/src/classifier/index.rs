@@ -41,6 +41,8 @@ pub enum Map {
     Tags(Tier),
     /// Those of them that have a [`Sender::Tagged`].
     Narrowed,
+    /// Those of them that promise nothing.
+    Unreserved,
     Selectors(Shape),
 }
 
@@ -55,6 +57,7 @@ impl Map {
             Self::Tags(Tier::Privileged) => "tags".into(),
             Self::Tags(Tier::Ordinary) => "ordinary_tags".into(),
             Self::Narrowed => "narrowed_tags".into(),
+            Self::Unreserved => "unreserved_tags".into(),
             Self::Selectors(shape) => shape.to_string(),
         }
     }
@@ -63,8 +66,12 @@ impl Map {
 /// What one reservation catches.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Entry {
-    pub tier: Tier,
-    pub selectors: Vec<Selector>,
+    tier: Tier,
+    selectors: Vec<Selector>,
+    /// Whether it is a mere limit, or background. It then does not catch bare acknowledgements.
+    pub is_unreserved: bool,
+    /// The tag of its [`Sender::Tagged`] sockets, if that is not its own.
+    pub socket_tag: Option<u32>,
 }
 
 /// One reservation's claim to a key. The least wins.
@@ -81,6 +88,16 @@ struct Row {
 }
 
 impl Entry {
+    /// `user` is the owner, if that is an ordinary user.
+    pub fn new(user: Option<u32>, selectors: Vec<Selector>) -> Self {
+        Self {
+            tier: user.map_or(Tier::Privileged, |_| Tier::Ordinary),
+            selectors,
+            is_unreserved: false,
+            socket_tag: None,
+        }
+    }
+
     fn count_keys(&self) -> usize {
         let flows = self.selectors.iter().map(|selector| &selector.flow);
         flows.map(shape::count_keys).sum()
@@ -97,9 +114,13 @@ impl Entry {
         if self.selectors.iter().any(|s| s.sender == Sender::Tagged) {
             rows.push(own_tag(Map::Narrowed));
         }
+        if self.is_unreserved {
+            rows.push(own_tag(Map::Unreserved));
+        }
+        let socket_tag = self.socket_tag.unwrap_or(tag);
         for selector in &self.selectors {
             let breadth = Breadth::of(&selector.flow);
-            for (shape, key) in shape::keys(selector, self.tier, tag) {
+            for (shape, key) in shape::keys(selector, self.tier, socket_tag) {
                 rows.push(row(Map::Selectors(shape), key, breadth));
             }
         }

@@ -7,19 +7,28 @@
 //! | `translated` | The same after source NAT | Flows that would outrank the verdict so far |
 //! | `egress` | Every frame on the link, bridged or not | What has no verdict yet |
 //!
+//! Those are for what leaves; [`arrival`] and [`learning`] have the chains for what arrives.
 //! A chain with nothing to look up is left out, and so costs nothing.
 
+mod acks;
+mod arrival;
+mod departure;
 mod fragments;
+mod learning;
 mod origins;
 mod rule;
 
 use std::ops::RangeInclusive;
 
+pub use arrival::REDIRECT;
+use ipnet::IpNet;
+pub use learning::RECENT_SUFFIX;
 pub use origins::STATIONS;
 use qos_netlink::nft::{Datatype, Element, Family, Header, Hook, Meta, Set, Test, Verdict};
-use rule::{Builder, rule};
+use rule::{Builder, View, rule};
 
 use super::{
+    Role,
     index::Map,
     ruleset::{Contents, Rule, Ruleset},
     shape::{SenderKind, Shape, Tier, Version},
@@ -48,11 +57,14 @@ const V4_HOP_LIMIT: u32 = 8;
 const V6_HOP_LIMIT: u32 = 7;
 
 /// All that the rules depend on.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Layout {
     pub interface: String,
-    /// Whether the interface loses the priority, so that the tag has to go in the mark.
-    pub marks_tags: bool,
+    pub role: Role,
+    /// The far ends whose packets pass the engine by.
+    pub exempt: Vec<IpNet>,
+    /// Whether what arrives may have its destination translated.
+    pub has_nat: bool,
     /// In ascending order.
     pub maps: Vec<Map>,
     /// With only those veths whose namespace is named.
@@ -60,8 +72,10 @@ pub struct Layout {
 }
 
 /// The tables that hold a copy of `map`.
-pub fn families(map: &Map) -> &'static [Family] {
+pub fn families(map: &Map, role: &Role) -> &'static [Family] {
     match map {
+        Map::Unreserved => &[Family::Netdev],
+        _ if matches!(role, Role::Incoming(_)) => &[Family::Inet],
         Map::Selectors(shape) if !is_known_at_egress(shape) => &[Family::Inet],
         Map::Narrowed => &[Family::Inet],
         Map::Selectors(_) | Map::Tags(_) => &[Family::Inet, Family::Netdev],
@@ -89,11 +103,13 @@ pub fn egress_hook(interface: &str) -> Hook {
 }
 
 fn look_up(shape: &Shape) -> Builder {
-    rule().key(shape).set_priority_from(&shape.to_string())
+    rule()
+        .key(shape, View::AS_IS)
+        .set_priority_from(&shape.to_string())
 }
 
 /// Control traffic has classes of its own, whatever a wide selector says.
-fn pass_control(version: Version) -> Vec<Rule> {
+fn pass_control(version: Version, verdict: &Verdict) -> Vec<Rule> {
     let protocol = |number| rule().meta(Meta::Protocol).equals(&[number]);
     let icmpv6 = |types: RangeInclusive<u8>, hop_limit| {
         protocol(ICMPV6)
@@ -115,7 +131,7 @@ fn pass_control(version: Version) -> Vec<Rule> {
             tests.push(icmpv6(NEIGHBOUR_DISCOVERY, DISCOVERY_HOP_LIMIT));
         }
     }
-    let pass = |test: Builder| test.then(Verdict::Return);
+    let pass = |test: Builder| test.then(verdict.clone());
     tests.into_iter().map(pass).collect()
 }
 
@@ -146,12 +162,22 @@ impl Layout {
         let mut ruleset = Ruleset::default();
         ruleset.families.extend([Family::Inet, Family::Netdev]);
         self.add_maps(&mut ruleset);
-        self.add_output(&mut ruleset);
-        self.add_postrouting(&mut ruleset);
-        self.add_translated(&mut ruleset);
-        self.add_egress(&mut ruleset);
-        if self.marks_tags {
-            self.add_marks(&mut ruleset);
+        match &self.role {
+            &Role::Outgoing {
+                exempt_tag,
+                marks_tags,
+            } => {
+                self.add_output(&mut ruleset);
+                self.add_postrouting(&mut ruleset);
+                self.add_translated(&mut ruleset);
+                self.add_egress(&mut ruleset);
+                self.add_departure(&mut ruleset, exempt_tag, marks_tags);
+            }
+            Role::Incoming(redirect) => {
+                self.add_learning(&mut ruleset);
+                self.add_ingress(&mut ruleset);
+                self.add_redirect(&mut ruleset, redirect);
+            }
         }
         ruleset
     }
@@ -176,7 +202,7 @@ impl Layout {
     fn add_maps(&self, ruleset: &mut Ruleset) {
         for map in &self.maps {
             let key = match map {
-                Map::Tags(_) | Map::Narrowed => vec![Datatype::Priority],
+                Map::Tags(_) | Map::Narrowed | Map::Unreserved => vec![Datatype::Priority],
                 Map::Selectors(shape) => {
                     let fields = shape.fields().into_iter();
                     fields.map(|field| shape.datatype(field)).collect()
@@ -187,7 +213,7 @@ impl Layout {
                 value: map.has_values().then_some(Datatype::Priority),
                 expiry: None,
             };
-            for &family in families(map) {
+            for &family in families(map, &self.role) {
                 ruleset.add_set(family, &map.name(), set.clone(), Contents::Open);
             }
         }
@@ -213,7 +239,7 @@ impl Layout {
         if dispatch.is_empty() {
             return;
         }
-        let mut rules = vec![pass_reserved()];
+        let mut rules = vec![pass_reserved(Verdict::Accept)];
         rules.extend(dispatch);
         ruleset.add_chain(Family::Inet, "local", None, rules);
 
@@ -265,7 +291,7 @@ impl Layout {
         }
         // These come first so that a tunnel's outer packet, too, says where it came from.
         let mut rules = origins::add(ruleset, &self.topology.veths);
-        rules.extend([pass_other_paths(), pass_reserved()]);
+        rules.extend([pass_other_paths(), pass_reserved(Verdict::Accept)]);
         let tagged = self.if_tag_in(Map::Tags(Tier::Privileged));
         rules.extend(tagged.map(|rule| rule.then(Verdict::Accept)));
         rules.extend(dispatch);
@@ -330,17 +356,6 @@ impl Layout {
         ruleset.add_chain(Family::Inet, "translated", Some(AFTER_NAT), rules);
     }
 
-    /// Routing and the firewall are done with the mark by now.
-    fn add_marks(&self, ruleset: &mut Ruleset) {
-        let tagged = rule().if_priority(Test::Equal, tags::TAGS);
-        let copy = tagged.meta(Meta::Priority).store(Meta::Mark).done();
-        let hook = Hook::Egress {
-            priority: LATE + 1,
-            interface: self.interface.clone(),
-        };
-        ruleset.add_chain(Family::Netdev, "marks", Some(hook), vec![copy]);
-    }
-
     fn add_egress(&self, ruleset: &mut Ruleset) {
         let dispatch = add_versions(ruleset, Family::Netdev, "egress", |version| {
             let shapes = self.shapes(version, is_known_at_egress);
@@ -349,7 +364,7 @@ impl Layout {
         if dispatch.is_empty() {
             return;
         }
-        let mut rules = vec![pass_reserved()];
+        let mut rules = vec![pass_reserved(Verdict::Accept)];
         let tagged = self.if_tag_in(Map::Tags(Tier::Privileged));
         rules.extend(tagged.map(|rule| rule.then(Verdict::Accept)));
         rules.extend(dispatch);
@@ -371,9 +386,10 @@ impl Layout {
     }
 }
 
-fn pass_reserved() -> Rule {
-    let reserved = rule().if_priority(Test::Equal, tags::RESERVED);
-    reserved.then(Verdict::Accept)
+fn pass_reserved(verdict: Verdict) -> Rule {
+    rule()
+        .if_priority(Test::Equal, tags::RESERVED)
+        .then(verdict)
 }
 
 fn pass_other_paths() -> Rule {
@@ -398,7 +414,7 @@ fn add_versions(
         let portless: Vec<Rule> = portless.map(|step| step.rule.clone()).collect();
         let mut rules = Vec::new();
         if !portless.is_empty() {
-            rules.extend(pass_control(version));
+            rules.extend(pass_control(version, &Verdict::Return));
         }
         if portless.len() < steps.len() {
             let portless = [rules.clone(), portless].concat();

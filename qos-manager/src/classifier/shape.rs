@@ -23,6 +23,13 @@ pub enum Version {
 impl Version {
     pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
 
+    pub fn of(address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(_) => Self::V4,
+            IpAddr::V6(_) => Self::V6,
+        }
+    }
+
     pub fn address(self) -> Datatype {
         match self {
             Self::V4 => Datatype::Ipv4Address,
@@ -304,7 +311,7 @@ pub fn count_keys(flow: &FlowPattern) -> usize {
     versions.map(count).sum::<usize>() * protocols(flow).len()
 }
 
-/// The keys that together match just what `selector` does, for the reservation with this `tag`.
+/// The keys that together match just what `selector` does, if tagged sockets have this `tag`.
 pub fn keys(selector: &Selector, tier: Tier, tag: u32) -> Vec<(Shape, Vec<u8>)> {
     let flow = &selector.flow;
     let (sender, identity): (_, Vec<u8>) = match selector.sender {

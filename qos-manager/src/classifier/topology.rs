@@ -66,6 +66,11 @@ pub fn reachable_namespaces(links: &[Link]) -> Vec<u32> {
     veths.iter().map(|veth| veth.namespace).collect()
 }
 
+/// The interfaces that a packet can be routed to, and then leave by the one with this index.
+pub fn paths(index: u32, links: &[Link]) -> BTreeSet<u32> {
+    Topology::new(index, links).paths
+}
+
 /// This namespace's end of a pair whose other end is in another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Veth {

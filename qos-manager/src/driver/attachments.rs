@@ -2,8 +2,8 @@
 
 use std::{os::fd::OwnedFd, sync::Arc};
 
-use intserv::Handle;
-use qos_core::{Error, Owner};
+use intserv::{Direction, Handle};
+use qos_core::{Error, Owner, Refusal, Reservation};
 use qos_shape::Mapping;
 
 use super::Driver;
@@ -41,9 +41,40 @@ impl Attachments {
 }
 
 impl Driver {
-    /// The `SO_PRIORITY` that puts packets under a reservation.
+    /// The `SO_PRIORITY` that puts packets under a reservation for what is sent.
     pub fn tag(&self, caller: &Owner, handle: Handle) -> Result<u32, Error> {
-        Ok(self.core.get(caller, handle)?.slot.tag())
+        let reservation = self.core.get(caller, handle)?;
+        if reservation.request.direction == Direction::In {
+            let why = "an incoming reservation shapes nothing that is sent: name the socket's flow";
+            return Err(Refusal::Senders(why.into()).into());
+        }
+        Ok(reservation.slot.tag())
+    }
+
+    /// The same for a socket whose priority is `current`, and either direction. A socket has room
+    /// for one tag, so an incoming reservation makes do with that of its owner's outgoing one.
+    pub fn socket_tag(
+        &mut self,
+        caller: &Owner,
+        handle: Handle,
+        current: Option<u32>,
+    ) -> Result<u32, Error> {
+        let reservation = self.core.get(caller, handle)?;
+        if reservation.request.direction == Direction::Out || !reservation.request.senders.attached
+        {
+            return self.tag(caller, handle);
+        }
+        let is_its_twin = |one: &Reservation| {
+            Some(one.slot.tag()) == current && one.owner.pid == reservation.owner.pid
+        };
+        let has_twin = self.core.list(caller, Handle(0)).any(is_its_twin);
+        let slot = reservation.slot;
+        let tag = current.filter(|_| has_twin).unwrap_or(slot.tag());
+        let link = reservation.interface.clone();
+        if let Some(enforcer) = self.enforcer(&link) {
+            enforcer.learn_from(slot, tag)?;
+        }
+        Ok(tag)
     }
 
     /// Returns the reservation's page, which is the one offered if it had none.

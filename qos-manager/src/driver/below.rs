@@ -3,10 +3,11 @@
 
 use std::iter::successors;
 
-use qos_core::health::{LinkReading, Traffic};
-use qos_netlink::{Link, Netlink, tc::TcHandle};
+use qos_core::health::{Arrivals, LinkReading, Traffic};
+use qos_netlink::{Link, Netlink, nft::Counter, tc::TcHandle};
 
-use crate::engine::KERNEL_ROOT;
+use super::interface::Interface;
+use crate::engine::is_kernel_root;
 
 /// No real stack of devices is deeper.
 const DEEPEST: usize = 8;
@@ -21,14 +22,35 @@ fn next_below<'a>(link: &Link, links: &'a [Link]) -> Option<&'a Link> {
     ports.next().filter(|_| ports.next().is_none())
 }
 
-/// Adds what the kernel has counted for the interface `name` to its engine's `reading`.
+/// What has come in by an interface whose downloads are scheduled.
+fn arrivals(netlink: &mut Netlink, interface: &mut Interface) -> Option<Arrivals> {
+    let arrived = interface.enforcer()?.arrived()?;
+    let link = netlink.link(&interface.config().name).ok()??;
+    let traffic = |counter: Counter| Traffic {
+        packets: counter.packets,
+        bytes: counter.bytes,
+    };
+    Some(Arrivals {
+        received: Traffic {
+            packets: link.received_packets,
+            bytes: link.received_bytes,
+        },
+        seen: traffic(arrived.seen),
+        redirected: traffic(arrived.redirected),
+        framing: interface.link_model()?.framing,
+        rate: interface.highest_rate(),
+    })
+}
+
+/// What the engine of `interface` has counted, with what the kernel has.
 pub fn read(
     netlink: &mut Netlink,
     links: &[Link],
-    name: &str,
-    mut reading: LinkReading,
+    interface: &mut Interface,
 ) -> Option<LinkReading> {
-    let link = netlink.link(name).ok()??;
+    let mut reading = interface.engine()?.read_link();
+    reading.arrivals = arrivals(netlink, interface);
+    let link = netlink.link(interface.device()).ok()??;
     reading.transmitted = Traffic {
         packets: link.sent_packets,
         bytes: link.sent_bytes,
@@ -39,7 +61,7 @@ pub fn read(
         let Ok(root) = netlink.qdisc(device.index, TcHandle::ROOT) else {
             continue;
         };
-        if root.handle != KERNEL_ROOT {
+        if !is_kernel_root(root.handle) {
             let backlog = root.stats.backlog_bytes.into();
             reading.dropped_below += u64::from(root.stats.drops);
             reading.backlog_below = reading.backlog_below.saturating_add(backlog);

@@ -7,6 +7,7 @@ use std::os::{
 };
 
 use anyhow::{Result, ensure};
+use intserv::Direction;
 use nix::{
     sys::socket::{
         AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket,
@@ -22,8 +23,11 @@ pub struct Claim {
 }
 
 impl Claim {
-    pub fn take(link: &Link) -> Result<Self> {
-        let name = format!("qos-manager/{}", link.index);
+    pub fn take(link: &Link, direction: Direction) -> Result<Self> {
+        let name = match direction {
+            Direction::Out => format!("qos-manager/{}", link.index),
+            Direction::In => format!("qos-manager/{}/in", link.index),
+        };
         let socket = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?).ok();
         // Anybody can bind the name, so only root or our own user counts as a holder.
         let rival = |uid| uid == 0 || uid == geteuid().as_raw();

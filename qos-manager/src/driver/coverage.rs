@@ -2,7 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use intserv::{FlowPattern, Protocol};
+use intserv::{Direction, FlowPattern, Protocol};
+use ipnet::IpNet;
 use qos_core::{Refusal, Selector, Sender, route_key};
 use qos_netlink::{Link, Netlink};
 
@@ -15,7 +16,7 @@ const CONTROL_PROTOCOLS: [Protocol; 2] = [Protocol(2), Protocol(46)];
 #[derive(Debug, thiserror::Error)]
 enum Escape {
     #[error(
-        "the flow leaves by the tunnel {tunnel}, and {managed} sees only the tunnel's own packets: \
+        "the flow goes through the tunnel {tunnel}, and {managed} sees only the tunnel's own packets: \
          start qos-manager with `--interface {tunnel} --bandwidth RATE` and reserve there, or name \
          the tunnel's outer flow"
     )]
@@ -45,6 +46,15 @@ enum Escape {
          {port}, say so with `--interface {port}`"
     )]
     WhichPort { bridge: String, port: String },
+    #[error(
+        "{flow} is exempt on {managed}, as part of {prefix}, so it is not scheduled: if it crosses \
+         the bottleneck, narrow the manager's --exempt; if not, it needs no reservation"
+    )]
+    Exempt {
+        flow: String,
+        managed: String,
+        prefix: IpNet,
+    },
 }
 
 impl From<Escape> for Refusal {
@@ -58,11 +68,36 @@ fn ports<'a>(of: &Link, links: &'a [Link]) -> impl Iterator<Item = &'a Link> + u
     links.iter().filter(move |one| one.controller == controller)
 }
 
-/// Fails if packets of `selectors` are known not to leave by `managed`, one of `links`.
+/// Fails if all the packets of one of `selectors` have their far end among the `exempt`.
+pub fn check_exempt(
+    managed: &str,
+    direction: Direction,
+    exempt: &[IpNet],
+    selectors: &[Selector],
+) -> Result<(), Refusal> {
+    for Selector { flow, .. } in selectors {
+        let far_end = direction.outward(flow).to.prefix();
+        let covers = |prefix: &&IpNet| far_end.is_some_and(|far_end| prefix.contains(&far_end));
+        if let Some(&prefix) = exempt.iter().find(covers) {
+            let flow = flow.to_string();
+            let managed = managed.into();
+            return Err(Escape::Exempt {
+                flow,
+                managed,
+                prefix,
+            }
+            .into());
+        }
+    }
+    Ok(())
+}
+
+/// Fails if packets of `selectors` are known not to cross `managed`, one of `links`.
 pub fn check(
     netlink: &mut Netlink,
     links: &[Link],
     managed: &Link,
+    direction: Direction,
     selectors: &[Selector],
 ) -> Result<(), Refusal> {
     let is_its_bond = |link: &&Link| Some(link.index) == managed.controller && is_bond(link);
@@ -74,6 +109,11 @@ pub fn check(
         return Err(Escape::Bond { bond, managed }.into());
     }
     for selector in selectors {
+        // What arrives is taken to come the way that its answers go.
+        let selector = &Selector {
+            flow: direction.outward(&selector.flow),
+            ..*selector
+        };
         let protocol = selector.flow.protocol.single();
         if let Some(control) = protocol.filter(|one| CONTROL_PROTOCOLS.contains(one)) {
             return Err(Escape::Control(control).into());

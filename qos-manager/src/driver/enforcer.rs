@@ -1,14 +1,16 @@
 //! What puts sessions in force on one interface: a classifier that tags their packets, and an
 //! engine that schedules them.
 
-use std::sync::Arc;
+use std::{net::IpAddr, sync::Arc};
 
+use ipnet::IpNet;
 use qos_core::{Error, Refusal, Selector, Slot};
 use qos_netlink::Link;
 use qos_shape::Mapping;
 
+use super::receivers::Receivers;
 use crate::{
-    classifier::{self, Classifier},
+    classifier::{self, Arrived, Classifier, Entry, Redirect},
     engine::{Engine, Session},
     wireless,
 };
@@ -19,12 +21,17 @@ pub struct Enforcer {
     pub engine: Box<dyn Engine>,
     /// Whether a tag reaches the qdisc only as the mark that the classifier gives it.
     needs_marks: bool,
+    exempt: Vec<IpNet>,
+    /// Present if it is for what arrives.
+    receivers: Option<Receivers>,
 }
 
 fn refusal(error: classifier::Error) -> Refusal {
-    use classifier::Error::{Refused, TooManyKeys, TooManyShapes, TooWide, Unavailable};
+    use classifier::Error::{
+        NoRedirect, Refused, TooManyKeys, TooManyShapes, TooWide, Unavailable,
+    };
     match error {
-        Unavailable(_) | Refused(_) => Refusal::Uncovered(error.to_string()),
+        Unavailable(_) | Refused(_) | NoRedirect(_) => Refusal::Uncovered(error.to_string()),
         TooWide { .. } | TooManyKeys(_) | TooManyShapes(_) => {
             Refusal::TooIntricate(error.to_string())
         }
@@ -42,8 +49,9 @@ fn blame_senders(refusal: Refusal, selectors: &[Selector]) -> Refusal {
 }
 
 impl Enforcer {
+    /// For what leaves by `link`.
     pub fn new(engine: Box<dyn Engine>, link: &Link, links: &[Link]) -> Self {
-        let classifier = Classifier::open(link, links);
+        let classifier = Classifier::open(link, links, engine.exempt_tag());
         if let Err(error) = &classifier {
             tracing::warn!(
                 interface = link.name,
@@ -54,7 +62,26 @@ impl Enforcer {
             classifier,
             needs_marks: engine.is_in_qdisc() && wireless::resets_priority(link),
             engine,
+            exempt: Vec::new(),
+            receivers: None,
         }
+    }
+
+    /// For what arrives by `link`. The engine runs on the IFB of `redirect`.
+    pub fn incoming(
+        engine: Box<dyn Engine>,
+        link: &Link,
+        links: &[Link],
+        redirect: Redirect,
+        exempt: &[IpNet],
+    ) -> anyhow::Result<Self> {
+        Ok(Self {
+            receivers: Some(Receivers::open()?),
+            classifier: Ok(Classifier::open_incoming(link, links, redirect, exempt)?),
+            engine,
+            needs_marks: false,
+            exempt: exempt.into(),
+        })
     }
 
     /// Adds a session, or changes the one in its slot. A failure leaves things as they were.
@@ -73,28 +100,78 @@ impl Enforcer {
                 return self.engine.set(&session).map_err(engine_failed);
             }
         };
-        if self.needs_marks {
-            // The engine's filters come before the mark, and would outrank every tag.
+        let tag = admitted.slot.tag();
+        let old = classifier.entry(tag).cloned();
+        let mut entry = match &mut self.receivers {
+            Some(receivers) => receivers.entry(admitted, old.as_ref()),
+            None => Entry::new(admitted.user, admitted.selectors.clone()),
+        };
+        entry.is_unreserved = !admitted.grant.load().treatment.is_reserved();
+        // What arrives has no socket to hold it back.
+        session.may_be_forwarded |= self.receivers.is_some();
+        // The engine's filters would outrank a mark, and take back an acknowledgement.
+        if self.needs_marks || entry.is_unreserved || self.receivers.is_some() {
             session.flows.clear();
         }
-        let tag = admitted.slot.tag();
-        let old = classifier.selectors(tag).map(<[Selector]>::to_vec);
-        let tagged = classifier.set(tag, admitted.user, &admitted.selectors);
+        let tagged = classifier.put(tag, entry);
         tagged.map_err(|error| blame_senders(refusal(error), &admitted.selectors))?;
-        let outcome = self.engine.set(&session).map_err(engine_failed);
-        if outcome.is_err()
-            && old.is_none_or(|old| classifier.set(tag, admitted.user, &old).is_err())
-        {
-            classifier.remove(tag);
+        if let Err(error) = self.engine.set(&session) {
+            if old.is_none_or(|old| classifier.put(tag, old).is_err()) {
+                classifier.remove(tag);
+            }
+            return Err(engine_failed(error));
         }
-        outcome
+        if let Some(receivers) = &mut self.receivers {
+            receivers.follow(admitted);
+        }
+        Ok(())
+    }
+
+    /// Has an incoming session learn its flows from the sockets that have this `tag`.
+    pub fn learn_from(&mut self, slot: Slot, tag: u32) -> Result<(), Refusal> {
+        let Ok(classifier) = &mut self.classifier else {
+            return Ok(());
+        };
+        let Some(mut entry) = classifier.entry(slot.tag()).cloned() else {
+            return Ok(());
+        };
+        entry.socket_tag = Some(tag);
+        classifier.put(slot.tag(), entry).map_err(refusal)
     }
 
     pub fn remove(&mut self, slot: Slot) {
         if let Ok(classifier) = &mut self.classifier {
             classifier.remove(slot.tag());
         }
+        if let Some(receivers) = &mut self.receivers {
+            receivers.forget(slot);
+        }
         self.engine.remove(slot);
+    }
+
+    /// The far ends whose packets pass the engine by.
+    pub fn exempt(&self) -> &[IpNet] {
+        &self.exempt
+    }
+
+    pub fn set_exempt(&mut self, exempt: Vec<IpNet>) -> Result<(), classifier::Error> {
+        let classifier = self.classifier.as_mut().map_err(|error| error.clone())?;
+        classifier.set_exempt(&exempt)?;
+        self.exempt = exempt;
+        Ok(())
+    }
+
+    /// It takes effect with the next change, or tick.
+    pub fn set_probes(&mut self, probes: &[IpAddr]) {
+        if let Ok(classifier) = &mut self.classifier {
+            classifier.set_probes(probes);
+        }
+    }
+
+    /// What has arrived, if it is for that.
+    pub fn arrived(&mut self) -> Option<Arrived> {
+        self.receivers.as_ref()?;
+        self.classifier.as_mut().ok()?.arrived()
     }
 
     pub fn set_links(&mut self, links: &[Link]) {
@@ -106,6 +183,9 @@ impl Enforcer {
     /// It fails if the engine is no longer in place.
     pub fn handle_tick(&mut self) -> anyhow::Result<()> {
         if let Ok(classifier) = &mut self.classifier {
+            if let Some(receivers) = &mut self.receivers {
+                receivers.handle_tick(classifier);
+            }
             classifier.handle_tick();
         }
         self.engine.handle_tick()

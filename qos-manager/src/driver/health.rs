@@ -169,6 +169,7 @@ impl Driver {
                 let promise = Promise {
                     flowspec: grant.flowspec,
                     delay_bound: grant.delay_bound,
+                    is_reserved: grant.load().treatment.is_reserved(),
                 };
                 let new = || Watch::new(monitor.read_all_at);
                 let watch = monitor.watches.entry(one.handle).or_insert_with(new);
@@ -203,10 +204,10 @@ impl Driver {
         for (name, interface) in &mut self.interfaces {
             let bandwidth =
                 (interface.link_model()).map_or(intserv::Rate::ZERO, |link| link.bandwidth);
-            let Some(engine) = interface.engine() else {
+            if interface.engine().is_none() {
                 continue;
-            };
-            let reading = below::read(&mut self.netlink, &self.links, name, engine.read_link());
+            }
+            let reading = below::read(&mut self.netlink, &self.links, interface);
             let watch = watches.entry(name.clone()).or_default();
             let found = reading.map(|reading| watch.observe(now(), bandwidth, reading));
             faults.insert(name.clone(), found.unwrap_or_default());

@@ -1,15 +1,26 @@
 //! One direction of a managed interface: its engine, and whether it is in service.
 
 use anyhow::{Context, Result};
-use intserv::Direction;
+use intserv::{Direction, Rate};
+use ipnet::IpNet;
 use qos_core::{Error, LinkChange};
 use qos_netlink::Link;
 
-use super::{claim::Claim, enforcer::Enforcer};
+use super::{
+    claim::Claim,
+    enforcer::Enforcer,
+    exempt,
+    ifb::{self, Ifb},
+};
 use crate::{
+    classifier::Redirect,
     config::InterfaceConfig,
     engine::{Engine, EngineKind, LinkModel},
 };
+
+/// A lower MTU does not keep the other end from sending datagrams of this size.
+const LEAST_INCOMING_MTU: u32 = 1500;
+const NO_EXEMPTION: &str = "cannot exempt any traffic";
 
 pub struct Interface {
     config: InterfaceConfig,
@@ -26,6 +37,8 @@ struct Running {
     kind: EngineKind,
     model: LinkModel,
     enforcer: Enforcer,
+    /// For downloads. It comes after the enforcer, so that it outlasts the redirect.
+    ifb: Option<Ifb>,
     _claim: Claim,
 }
 
@@ -42,6 +55,24 @@ impl Interface {
 
     pub fn config(&self) -> &InterfaceConfig {
         &self.config
+    }
+
+    pub fn direction(&self) -> Direction {
+        self.direction
+    }
+
+    /// The name of the device that its engine runs on.
+    pub fn device(&self) -> &str {
+        let ifb = self
+            .running
+            .as_ref()
+            .and_then(|running| running.ifb.as_ref());
+        ifb.map_or(&self.config.name, |ifb| &ifb.link.name)
+    }
+
+    /// The most that its engine may be sending now.
+    pub fn highest_rate(&self) -> Rate {
+        self.link_model().map_or(Rate::ZERO, |link| link.ceiling)
     }
 
     /// It takes effect at the next refresh.
@@ -116,35 +147,41 @@ impl Interface {
     fn run_on(&mut self, link: &Link, links: &[Link]) -> Result<Option<LinkChange>> {
         let kind = self.config.engine();
         let range = self.config.assumed_range(self.direction);
-        let model = (self.config).link_model(self.direction, range, link.mtu, link.header_len());
+        let mtu = match self.direction {
+            Direction::Out => link.mtu,
+            Direction::In => link.mtu.max(LEAST_INCOMING_MTU),
+        };
+        let model = (self.config).link_model(self.direction, range, mtu, link.header_len());
+        let exempt = exempt::prefixes(&self.config.exempt, link, links)?;
         let was_in_service = self.trouble.is_none();
-        self.running
-            .take_if(|running| running.index != link.index || running.kind != kind);
-        if let Some(enforcer) = self.enforcer() {
+        self.running.take_if(|running| {
+            running.index != link.index
+                || running.kind != kind
+                || running.model.has_exempt != model.has_exempt
+                || (running.ifb.as_ref()).is_some_and(|ifb| !ifb.is_in_place(links))
+        });
+        // Each reservation is then checked again, since it may be for exempt traffic now.
+        let mut has_other_exemptions = false;
+        if let Some(Running { enforcer, .. }) = &mut self.running {
+            enforcer.set_probes(&self.config.probe);
             enforcer.set_links(links);
+            has_other_exemptions = enforcer.exempt() != exempt;
+            if has_other_exemptions {
+                enforcer.set_exempt(exempt.clone()).context(NO_EXEMPTION)?;
+            }
         }
-        if was_in_service && self.link_model() == Some(&model) {
+        if was_in_service && !has_other_exemptions && self.link_model() == Some(&model) {
             return Ok(None);
         }
         let admission = kind.model(&model).with_context(|| link.name.clone())?;
         let Some(running) = &mut self.running else {
-            let claim = Claim::take(link)?;
-            let engine = kind.start(link, &model, self.config.replace_qdisc)?;
-            tracing::info!(
-                "managing {} at {} with the {kind} engine",
-                link.name,
-                model.bandwidth
-            );
-            self.running = Some(Running {
-                index: link.index,
-                kind,
-                model,
-                enforcer: Enforcer::new(engine, link, links),
-                _claim: claim,
-            });
+            self.running = Some(self.start(link, links, model, exempt)?);
             return Ok(Some(LinkChange::Started(admission)));
         };
         if running.model != model {
+            if let Some(ifb) = &mut running.ifb {
+                ifb.set_mtu(model.mtu)?;
+            }
             running.enforcer.engine.retune(&model)?;
             running.model = model;
         }
@@ -153,6 +190,52 @@ impl Interface {
         } else {
             LinkChange::Started(admission)
         }))
+    }
+
+    fn start(
+        &self,
+        link: &Link,
+        links: &[Link],
+        model: LinkModel,
+        exempt: Vec<IpNet>,
+    ) -> Result<Running> {
+        let kind = self.config.engine();
+        let claim = Claim::take(link, self.direction)?;
+        if self.direction == Direction::In || self.config.download.is_none() {
+            ifb::clear(link, links).context("cannot remove the IFB of an earlier manager")?;
+        }
+        let cannot_schedule = || format!("cannot schedule the downloads of {}", link.name);
+        let ifb = (self.direction == Direction::In).then(|| Ifb::add(link, model.mtu));
+        let ifb = ifb.transpose().with_context(cannot_schedule)?;
+        let enforcer = if let Some(ifb) = &ifb {
+            let redirect = Redirect {
+                ifb: ifb.link.index,
+                probes: self.config.probe.clone(),
+            };
+            kind.start_incoming(&ifb.link, link, &model)
+                .and_then(|engine| Enforcer::incoming(engine, link, links, redirect, &exempt))
+                .with_context(cannot_schedule)?
+        } else {
+            let engine = kind.start(link, &model, self.config.replace_qdisc)?;
+            let mut enforcer = Enforcer::new(engine, link, links);
+            if !exempt.is_empty() {
+                enforcer.set_exempt(exempt).context(NO_EXEMPTION)?;
+            }
+            enforcer
+        };
+        tracing::info!(
+            "managing {} at {} with the {kind} engine",
+            model.name,
+            model.bandwidth
+        );
+        Ok(Running {
+            index: link.index,
+            kind,
+            model,
+            enforcer,
+            ifb,
+            _claim: claim,
+        })
     }
 
     fn wait(&mut self, trouble: String) {

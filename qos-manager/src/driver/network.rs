@@ -1,8 +1,13 @@
 //! Following the config file and the kernel's links and routes, and telling the core.
 
-use std::{collections::HashMap, iter::successors, net::IpAddr};
+use std::{
+    collections::{BTreeMap, HashMap},
+    iter::successors,
+    net::IpAddr,
+};
 
 use anyhow::Result;
+use intserv::Direction;
 use qos_core::{LinkChange, Quota};
 
 use super::{Driver, interface::Interface};
@@ -18,17 +23,21 @@ impl Driver {
             memory: config.access.max_memory,
             priority: config.access.max_priority,
         });
-        let is_gone = |name: &String, _: &mut Interface| {
-            config.interfaces.iter().all(|one| one.name != *name)
-        };
+        let mut links = BTreeMap::new();
+        for wanted in &config.interfaces {
+            let named = |direction: Direction| (direction.link_name(&wanted.name), wanted);
+            links.extend(wanted.directions().map(named));
+        }
+        let is_gone = |name: &String, _: &mut Interface| !links.contains_key(name);
         for (name, _) in self.interfaces.extract_if(.., is_gone) {
             self.core.handle_link(&name, LinkChange::Removed);
         }
-        for wanted in &config.interfaces {
+        for (name, wanted) in links {
+            let direction = Direction::of_link(&name);
             self.interfaces
-                .entry(wanted.name.clone())
+                .entry(name)
                 .and_modify(|interface| interface.reconfigure(wanted.clone()))
-                .or_insert_with(|| Interface::new(wanted.clone(), intserv::Direction::Out));
+                .or_insert_with(|| Interface::new(wanted.clone(), direction));
         }
         let links = self.read_links();
         self.read_routes();

@@ -2,12 +2,12 @@
 
 use std::collections::HashSet;
 
-use intserv::{Handle, Rate, Service};
+use intserv::{Direction, Handle, Rate, Service};
 use qos_core::{Ledger, Owner};
 use qos_proto::v1;
 
 use super::{Driver, interface::Interface};
-use crate::message;
+use crate::{config::LinkRate, message};
 
 /// A page ends once it has this many reservations and flows together.
 const PAGE: usize = 2000;
@@ -22,7 +22,11 @@ impl Driver {
                 let grantable =
                     |service| is_whole.then(|| self.core.grantable(caller, name, service));
                 let status = describe(interface, self.core.ledger(name), grantable);
-                response.interfaces.push(status);
+                // A download's name sorts right after that of its interface.
+                match (interface.direction(), response.interfaces.last_mut()) {
+                    (Direction::In, Some(outgoing)) => outgoing.download = Some(status.into()),
+                    _ => response.interfaces.push(status),
+                }
             }
         }
         if request.interfaces_only {
@@ -58,7 +62,7 @@ fn describe(
 ) -> v1::Interface {
     let config = interface.config();
     let discipline = config.discipline.as_ref().map(|policy| policy.name());
-    let given = config.bandwidth.range();
+    let given = config.rate(interface.direction()).and_then(LinkRate::range);
     let floor = interface.link_model().map(|link| link.bandwidth);
     let floor = floor.or(given.map(|range| range.floor)).unwrap_or_default();
     let mut status = v1::Interface {
@@ -77,6 +81,9 @@ fn describe(
         .filter(|_| booked.is_none())
         .and_then(|link| config.engine().model(link).ok())
         .map(Ledger::new);
+    if let Some(enforcer) = interface.enforcer() {
+        status.exempt = enforcer.exempt().iter().map(ToString::to_string).collect();
+    }
     let (Some(ledger), Some(engine)) = (booked.or(idle.as_ref()), interface.engine()) else {
         return status;
     };

@@ -2,6 +2,7 @@
 
 mod charge;
 mod control;
+mod exempt;
 mod filters;
 mod keys;
 mod level;
@@ -16,7 +17,7 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
 use filters::Filters;
-use intserv::{Bytes, Rate, Service};
+use intserv::{Bytes, Rate, Treatment};
 pub use model::KernelModel;
 use qos_core::health::Reading;
 use qos_netlink::{
@@ -24,8 +25,7 @@ use qos_netlink::{
     tc::{Qdisc, Stats, TcHandle, handle},
 };
 use qos_proto::v1::{Counters, Queue};
-pub use tree::ROOT;
-use tree::{BEST_EFFORT, HTB, LINK};
+use tree::{BEST_EFFORT, HTB, LINK, ROOT};
 
 use super::{Engine, LinkModel, Report, Session, Slot};
 use crate::wireless;
@@ -40,12 +40,17 @@ pub struct Kernel {
     filters: Filters,
     fq_codel: bool,
     sessions: HashMap<Slot, Session>,
-    /// Removed sessions that still hold packets, and the ticks that each has left.
-    draining: HashMap<Slot, u8>,
+    /// Removed sessions that still hold packets.
+    draining: HashMap<Slot, Draining>,
     /// What removed sessions had counted.
     retired: Totals,
     /// Whether the last reading of all classes missed a session's.
     has_lost_class: bool,
+}
+
+struct Draining {
+    parent: TcHandle,
+    ticks_left: u8,
 }
 
 /// The counters of each queue.
@@ -58,12 +63,18 @@ struct Totals {
 }
 
 impl Totals {
-    fn of(&mut self, service: Service) -> &mut Counters {
-        match service {
-            Service::Guaranteed => &mut self.guaranteed,
-            Service::ControlledLoad => &mut self.controlled_load,
+    fn of(&mut self, session: &Session) -> &mut Counters {
+        match session.grant.load().treatment {
+            Treatment::Guaranteed => &mut self.guaranteed,
+            Treatment::ControlledLoad => &mut self.controlled_load,
+            Treatment::BestEffort | Treatment::Background => &mut self.best_effort,
         }
     }
+}
+
+/// Whether an interface's root qdisc with this handle is the kernel engine's.
+pub fn is_root(handle: TcHandle) -> bool {
+    [ROOT, exempt::ROOT].contains(&handle)
 }
 
 /// Removes what a killed manager left on `link`, and fails if somebody else has a qdisc there.
@@ -75,7 +86,7 @@ pub fn clear(link: &Link, replace: bool) -> Result<()> {
     let Some(top) = qdiscs.first() else {
         return Ok(());
     };
-    if !(replace || top.handle == ROOT && top.kind == "tbf") {
+    if !(replace || is_root(top.handle) && ["tbf", "htb"].contains(&top.kind.as_str())) {
         let name = &link.name;
         bail!(
             "{name} has somebody else's qdisc ({} {:x}:): remove it with `tc qdisc del dev {name} \
@@ -127,7 +138,10 @@ impl Kernel {
             )
         })?;
         if wireless::resets_priority(link) {
-            let followed = engine.filters.follow_marks(&mut engine.netlink);
+            let mut followed = engine.filters.follow_marks(&mut engine.netlink);
+            if model.has_exempt {
+                followed = followed.and(exempt::follow_marks(&mut engine.netlink, link.index));
+            }
             followed.context("on Wi-Fi the kernel engine needs cls_fw: or use the user engine")?;
         }
         Ok(engine)
@@ -137,8 +151,13 @@ impl Kernel {
         let index = self.index;
         let htb = Qdisc::Htb {
             default: BEST_EFFORT.minor,
+            hidden_header: 0,
         };
-        (self.netlink).add_qdisc(index, TcHandle::ROOT, ROOT, &tree::root(&self.model))?;
+        if self.model.has_exempt {
+            exempt::install(&mut self.netlink, index, &self.model)?;
+        }
+        let parent = tree::root_parent(&self.model);
+        (self.netlink).add_qdisc(index, parent, ROOT, &tree::root(&self.model))?;
         (self.netlink).add_qdisc(index, handle(ROOT.major, 1), HTB, &htb)?;
         self.set_fixed_classes()?;
         control::add_queues(&mut self.netlink, index)?;
@@ -170,8 +189,9 @@ impl Kernel {
         let planned = session.grant.schedule.get();
         let planned = planned.context("the session was planned for another engine")?;
         let queue = session::queue(&self.model, session, planned);
-        let settings = session::class(&self.model, planned);
-        self.netlink.set_class(index, LINK, class, &settings)?;
+        let load = session.grant.load();
+        let settings = session::class(&self.model, load, planned);
+        (self.netlink).set_class(index, session::parent(load), class, &settings)?;
         if exists {
             self.netlink.change_qdisc(index, class, &queue)?;
         } else {
@@ -195,11 +215,22 @@ impl Engine for Kernel {
     fn set(&mut self, session: &Session) -> Result<()> {
         let slot = session.slot;
         let old = self.sessions.get(&slot).cloned();
-        let exists = self.draining.remove(&slot).is_some() || old.is_some();
-        if let Err(error) = self.apply(session, exists) {
-            match old {
-                Some(old) => self.apply(&old, true)?,
-                None => self.delete_class(slot),
+        let parent = |session: &Session| session::parent(session.grant.load());
+        let draining = self.draining.remove(&slot).map(|one| one.parent);
+        let old_parent = old.as_ref().map(parent).or(draining);
+        let stays = old_parent == Some(parent(session));
+        if old_parent.is_some() && !stays {
+            // A class cannot move, so a change to or from background costs what is in its queue.
+            self.filters
+                .set(&mut self.netlink, tree::class(slot), &[])?;
+            self.delete_class(slot);
+        }
+        if let Err(error) = self.apply(session, stays) {
+            if !stays || old.is_none() {
+                self.delete_class(slot);
+            }
+            if let Some(old) = old {
+                self.apply(&old, stays)?;
             }
             return Err(error);
         }
@@ -221,16 +252,17 @@ impl Engine for Kernel {
             backlog_bytes: 0,
             ..stats
         };
-        let service = session.grant.flowspec.service();
-        add_up(self.retired.of(service), counters(sent));
+        add_up(self.retired.of(&session), counters(sent));
+        let parent = session::parent(session.grant.load());
         let demoted = tree::draining_class(&self.model);
         if stats.backlog_packets > 0
             && self
                 .netlink
-                .set_class(self.index, LINK, class, &demoted)
+                .set_class(self.index, parent, class, &demoted)
                 .is_ok()
         {
-            self.draining.insert(slot, DRAIN_TICKS);
+            let ticks_left = DRAIN_TICKS;
+            self.draining.insert(slot, Draining { parent, ticks_left });
         } else {
             self.delete_class(slot);
         }
@@ -238,7 +270,7 @@ impl Engine for Kernel {
 
     fn retune(&mut self, model: &LinkModel) -> Result<()> {
         self.model = model.clone();
-        (self.netlink).change_qdisc(self.index, TcHandle::ROOT, &tree::root(model))?;
+        (self.netlink).change_qdisc(self.index, tree::root_parent(model), &tree::root(model))?;
         if !self.fq_codel {
             (self.netlink).change_qdisc(self.index, BEST_EFFORT, &tree::short_fifo(model))?;
         }
@@ -259,13 +291,18 @@ impl Engine for Kernel {
         rate::PROBES.tag()
     }
 
+    fn exempt_tag(&self) -> u32 {
+        exempt::EXEMPT.into()
+    }
+
     fn handle_tick(&mut self) -> Result<()> {
-        for (slot, ticks) in std::mem::take(&mut self.draining) {
+        for (slot, mut draining) in std::mem::take(&mut self.draining) {
             let backlog = self
                 .stats(tree::class(slot))
                 .map_or(0, |s| s.backlog_packets);
-            if ticks > 0 && backlog > 0 {
-                self.draining.insert(slot, ticks - 1);
+            if draining.ticks_left > 0 && backlog > 0 {
+                draining.ticks_left -= 1;
+                self.draining.insert(slot, draining);
             } else {
                 self.delete_class(slot);
             }
@@ -300,18 +337,20 @@ impl Engine for Kernel {
 
     fn report(&mut self) -> Report {
         let mut totals = self.retired;
-        for class in self.netlink.classes(self.index, HTB).unwrap_or_default() {
+        for mut class in self.netlink.classes(self.index, HTB).unwrap_or_default() {
+            // A class counts only the packets that its qdisc refuses, and fq_codel drops them later.
+            if class.handle == BEST_EFFORT
+                && let Ok(leaf) = self.netlink.qdisc_stats(self.index, BEST_EFFORT)
+            {
+                class.stats.drops = leaf.drops;
+            }
             let total = match self.sessions.get(&Slot(class.handle.minor)) {
-                Some(session) => totals.of(session.grant.flowspec.service()),
+                Some(session) => totals.of(session),
                 None if control::is_leaf(class.handle) => &mut totals.control,
                 None if class.handle == BEST_EFFORT => &mut totals.best_effort,
                 None => continue,
             };
             add_up(total, counters(class.stats));
-        }
-        // A class counts only the packets that its qdisc refuses, and fq_codel drops them later.
-        if let Ok(leaf) = self.netlink.qdisc_stats(self.index, BEST_EFFORT) {
-            totals.best_effort.dropped_packets = leaf.drops.into();
         }
         let queue = |name: &str, counters| Queue {
             name: name.into(),
@@ -332,7 +371,12 @@ impl Engine for Kernel {
 
 impl Drop for Kernel {
     fn drop(&mut self) {
+        let root = if self.model.has_exempt {
+            exempt::ROOT
+        } else {
+            ROOT
+        };
         // It fails when the interface has gone, or the root is no longer ours.
-        let _ = self.netlink.delete_qdisc(self.index, TcHandle::ROOT, ROOT);
+        let _ = self.netlink.delete_qdisc(self.index, TcHandle::ROOT, root);
     }
 }

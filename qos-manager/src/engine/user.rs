@@ -5,6 +5,7 @@ pub mod hook;
 mod inlet;
 mod intake;
 mod model;
+mod output;
 mod path;
 mod places;
 mod ports;
@@ -24,8 +25,9 @@ use inlet::Inlet;
 use intserv::{Bytes, Rate};
 pub use model::UserModel;
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use output::Output;
 use path::{Feedback, Path, State};
-use ports::{Output, Tap};
+use ports::Tap;
 use qos_core::{
     BUFFER_HEADERS,
     health::{LinkReading, Reading},
@@ -38,7 +40,7 @@ use qos_sched::{
 };
 use qos_shape::sys::now;
 
-use super::{Engine, LinkModel, Report, Session, Slot};
+use super::{Engine, LinkModel, Report, Session, Slot, regulation};
 
 /// What all sessions of a link share when a stall has filled their pools.
 const SPARE_BUFFERS: usize = 2048;
@@ -94,8 +96,18 @@ fn counters(tally: &Tally, more_drops: u64) -> Counters {
 }
 
 impl User {
-    pub fn start(link: &Link, model: &LinkModel) -> Result<Self> {
-        let inlet = Inlet::open(link, model.header, model.keeps_offload(model.bandwidth))?;
+    /// If `link` is an IFB, `source` is the interface whose arrivals are sent to it.
+    pub fn start(link: &Link, source: Option<&Link>, model: &LinkModel) -> Result<Self> {
+        // An IFB calls itself Ethernet, whatever it carries.
+        let carried = Link {
+            ethernet: source.unwrap_or(link).ethernet,
+            ..link.clone()
+        };
+        let inlet = Inlet::open(&carried, model.header, model.keeps_offload(model.bandwidth))?;
+        if let Some(source) = source {
+            inlet.intake.set_source(source.index);
+        }
+        let output = Output::open(link, carried.ethernet)?;
         let (scheduler, filters) = scheduler(model)?;
         let state = State {
             scheduler,
@@ -107,7 +119,7 @@ impl User {
             refused: 0,
         };
         let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        let path = Arc::new(Path::new(state, inlet, Output::open(link)?, bell));
+        let path = Arc::new(Path::new(state, inlet, output, bell));
         let theirs = path.clone();
         let thread = Some(
             thread::Builder::new()
@@ -171,7 +183,9 @@ impl User {
 impl Engine for User {
     fn set(&mut self, session: &Session) -> Result<()> {
         // A core router admits a reservation, and then knows its packets by their labels alone.
-        if self.csfq().is_some_and(|csfq| csfq.role == Role::Core) {
+        let load = session.grant.load();
+        let is_core = self.csfq().is_some_and(|csfq| csfq.role == Role::Core);
+        if is_core && load.treatment.is_reserved() {
             self.remove(session.slot);
             return Ok(());
         }
@@ -188,7 +202,10 @@ impl Engine for User {
         let old = self.sessions.get(slot);
         let before = old.map_or(&[][..], |old| &old.flows);
         let new = || flows.iter().filter(|flow| !before.contains(flow));
-        let places = places::needed(&grant.flowspec, grant.buffers);
+        let places = match load.treatment.is_reserved() {
+            true => places::needed(&grant.flowspec, grant.buffers),
+            false => places::for_unreserved(grant.buffers),
+        };
         let entered = new()
             .try_for_each(|flow| intake.set_flow(flow, Some(*slot)))
             .context("the table of flows is full")
@@ -212,6 +229,8 @@ impl Engine for User {
             pool,
             grant.schedule.get().copied(),
         );
+        let regulation = regulation::of(&state.model, load);
+        state.scheduler.regulate(now(), id, regulation);
         state.slots.insert(*slot, id);
         if let Some(page) = page {
             state
@@ -308,6 +327,10 @@ impl Engine for User {
     /// Probes pass the engine by, so that its thread's lateness is not taken for the link's.
     fn probe_tag(&self) -> u32 {
         intake::OWN.tag()
+    }
+
+    fn exempt_tag(&self) -> u32 {
+        intake::EXEMPT.tag()
     }
 
     fn handle_tick(&mut self) -> Result<()> {

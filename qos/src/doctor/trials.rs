@@ -118,7 +118,7 @@ impl Findings {
         let links = host.netlink()?.links()?;
         let link = links.iter().find(|link| link.name == "eth0");
         let link = link.context("the trial link has gone")?;
-        let opened = host.run(|| Classifier::open(link, &links));
+        let opened = host.run(|| Classifier::open(link, &links, 0));
         let cost = "without it, only root can name flows, and those miss NAT, fragments and VLANs";
         let verdict = opened
             .map(|_| "works".into())

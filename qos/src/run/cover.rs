@@ -1,5 +1,6 @@
 //! The reservations that cover a program, and getting its packets under them.
 
+mod download;
 mod local;
 mod rsvp;
 
@@ -14,6 +15,7 @@ use std::{
 };
 
 use anyhow::Result;
+use download::Download;
 use intserv::{Demand, Flow};
 use libqos::{Event, Reservation};
 use local::Means;
@@ -40,7 +42,9 @@ pub struct Cover {
     ticket: Ticket,
     quiet: bool,
     page: (OwnedFd, Mapping),
+    /// For what the program sends.
     reservation: Option<Reservation>,
+    download: Option<Download>,
     cgroup: Option<Group>,
     means: Means,
     /// The priority that a tagged socket has.
@@ -72,6 +76,7 @@ impl Cover {
             quiet: args.quiet,
             page: (file, page),
             reservation: None,
+            download: None,
             cgroup: None,
             means: Means::Tags,
             tag: None,
@@ -101,7 +106,9 @@ impl Cover {
 
     /// Gives the page and the cgroup to a manager that does not have them.
     fn attach(&mut self) -> std::io::Result<()> {
-        self.ask(Op::Share, self.page.0.as_fd())?;
+        if self.reservation.is_some() {
+            self.ask(Op::Share, self.page.0.as_fd())?;
+        }
         let enroll = |group: &Group| self.ask(Op::Enroll, group.as_fd()).is_ok();
         let enrolled = self.means == Means::Cgroup || self.cgroup.as_ref().is_some_and(enroll);
         self.page.1.set_wants_sockets(!enrolled);
@@ -125,8 +132,10 @@ impl Cover {
         self.cgroup.as_ref().map(Group::entrance).transpose()
     }
 
-    pub fn reservation(&self) -> Option<Reservation> {
-        self.reservation.clone()
+    /// Those on this host, the outgoing one first.
+    pub fn reservations(&self) -> Vec<Reservation> {
+        let download = self.download.as_ref().map(|one| &one.reservation);
+        self.reservation.iter().chain(download).cloned().collect()
     }
 
     pub fn page_file(&self) -> Option<OwnedFd> {
@@ -169,6 +178,9 @@ impl Cover {
                     }
                 }
             }
+            if let Some(Err(error)) = self.download.as_mut().map(|one| one.cover(socket)) {
+                self.warn_once(format!("a socket's downloads are not limited: {error}"));
+            }
         }
     }
 
@@ -194,6 +206,7 @@ impl Cover {
             }
             tell!("{}", describe(&event));
         }
+        self.download.iter_mut().for_each(Download::report_events);
         self.report_flows();
         if self.page.1.wants_sockets() {
             self.scan();
@@ -250,7 +263,13 @@ impl Cover {
             thread::sleep(Duration::from_millis(10));
         }
         let grant = self.reservation.as_ref().and_then(|one| one.query().ok());
-        if let Some(line) = self.health.last_word(grant.as_ref(), held) {
+        // A limit, or background, is asked for by one who expects the program to want more.
+        let is_meant = self.demand.limit.is_some() || !self.demand.treatment.is_reserved();
+        if let Some(line) = self
+            .health
+            .last_word(grant.as_ref(), held)
+            .filter(|_| !is_meant)
+        {
             tell!("{line}");
         }
         self.page.1.disable();

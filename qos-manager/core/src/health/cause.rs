@@ -77,6 +77,8 @@ pub enum Breach {
     Lapsed,
     Bypassed,
     Removed,
+    Flooded { arriving: Rate },
+    Diverted,
 }
 
 impl fmt::Display for Breach {
@@ -117,6 +119,16 @@ impl fmt::Display for Breach {
                 "packets leave the interface without passing the user engine, likely from XDP or \
                  a raw socket that skips the qdiscs: stop that sender, or move it to another \
                  interface",
+            ),
+            Self::Flooded { arriving } => write!(
+                f,
+                "about {arriving} arrives, which is above the download rate, from senders that do \
+                 not slow down; so the queue before this host may be full, and we cannot put this \
+                 flow ahead there: stop that traffic, or reserve on the router that sends it"
+            ),
+            Self::Diverted => f.write_str(
+                "much of what arrives never reaches our rules, so it is not scheduled: remove \
+                 whatever takes it first, such as another ingress shaper, XDP or flow offloading",
             ),
             Self::Removed => f.write_str(
                 "somebody removed our qdisc, filter or device, or put an egress filter ahead of \

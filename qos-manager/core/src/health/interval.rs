@@ -57,6 +57,10 @@ impl<'a> Interval<'a> {
     }
 
     pub fn breach(&self, link: &LinkFaults, standing: Option<Standing>) -> Option<Breach> {
+        if let Some(arriving) = link.arrivals.flood {
+            let arriving = two_digits(arriving);
+            return Some(Breach::Flooded { arriving });
+        }
         if link.drops_below {
             return Some(Breach::DroppedBelow);
         }
@@ -217,9 +221,13 @@ impl<'a> Interval<'a> {
     }
 
     fn rate_of(&self, bytes: u64) -> Rate {
-        // Two digits are all that an estimate has.
-        let bps = mean_rate(Bytes::new(bytes), self.length).bps();
-        let step = 10_u64.pow(bps.max(1).ilog10().saturating_sub(1));
-        Rate::from_bps((bps + step / 2) / step * step)
+        two_digits(mean_rate(Bytes::new(bytes), self.length))
     }
+}
+
+/// Two digits are all that an estimate has.
+fn two_digits(rate: Rate) -> Rate {
+    let bps = rate.bps();
+    let step = 10_u64.pow(bps.max(1).ilog10().saturating_sub(1));
+    Rate::from_bps((bps + step / 2) / step * step)
 }

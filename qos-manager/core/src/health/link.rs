@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use intserv::{Bytes, Rate, Time};
 
+use super::arrivals::{ArrivalFaults, ArrivalWatch, Arrivals};
+
 /// What a driver may count besides a datagram: headers, padding, or a tunnel's trailer.
-const FRAMING: u64 = 64;
+pub(super) const FRAMING: u64 = 64;
 /// What may leave unseen in each interval, such as the frames of a driver's own protocols.
-const STRAY_BYTES: u64 = 2000;
+pub(super) const STRAY_BYTES: u64 = 2000;
 /// A queue below ours is taken for one of our own bursts unless it holds this much link time.
 const OWN_BURST: Duration = Duration::from_millis(10);
 /// Fewer drops below ours than one in this many packets are the link's own errors.
@@ -46,6 +48,8 @@ pub struct LinkReading {
     pub stall: Duration,
     /// Whether a stall since then let packets pass it by.
     pub has_lapsed: bool,
+    /// For a download: what has come in.
+    pub arrivals: Option<Arrivals>,
 }
 
 /// What was wrong with a link in one interval.
@@ -63,6 +67,8 @@ pub struct LinkFaults {
     pub wait_below: Duration,
     /// The engine's longest stall.
     pub stall: Duration,
+    /// For a download: what was wrong with what came in.
+    pub arrivals: ArrivalFaults,
 }
 
 impl LinkFaults {
@@ -79,6 +85,7 @@ pub struct LinkWatch {
     /// What the engine has sent and the interface may yet count. Some drivers count late.
     credit: u64,
     was_removed: bool,
+    arrivals: ArrivalWatch,
 }
 
 impl LinkWatch {
@@ -109,8 +116,13 @@ impl LinkWatch {
             let intervals = reading.backlog_below.get() as f64 / transmitted.bytes.max(1) as f64;
             faults.wait_below = (now - then).mul_f64(intervals.min(60.0));
         }
-        if let Some((total, before)) = reading.scheduled.zip(last.scheduled) {
-            let scheduled = total.since(before);
+        let totals = reading.scheduled.zip(last.scheduled);
+        let scheduled = totals.map(|(total, before)| total.since(before));
+        if let Some((after, before)) = reading.arrivals.zip(last.arrivals) {
+            let resent = scheduled.unwrap_or_default();
+            faults.arrivals = self.arrivals.observe(now - then, &before, &after, resent);
+        }
+        if let Some(scheduled) = scheduled {
             // Each segment of a GSO packet has a header too.
             let framing = scheduled.packets * FRAMING + scheduled.bytes / 50;
             let expected = scheduled.bytes + framing + STRAY_BYTES;

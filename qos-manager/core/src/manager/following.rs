@@ -38,6 +38,7 @@ impl Manager {
             one.is_handed_over
                 && (one.owner.uid, one.owner.pid) == (owner.uid, owner.pid)
                 && one.request.senders.who == request.senders.who
+                && one.request.direction == request.direction
                 && one.request.flows == request.flows
         });
         if let Some(handle) = same.map(|one| one.handle) {

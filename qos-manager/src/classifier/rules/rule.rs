@@ -1,6 +1,12 @@
 //! A builder for one rule, in the terms of the chains.
 
-use qos_netlink::nft::{Expression, Family, Header, Meta, Register, SetOperation, Test, Verdict};
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use qos_netlink::nft::{
+    Expression, Family, Header, Meta, Register, SetOperation, Test, Tracked, TuplePart, Verdict,
+    Way,
+};
 
 use crate::classifier::{
     ruleset::Rule,
@@ -9,7 +15,45 @@ use crate::classifier::{
 };
 
 const FIRST: Register = Register(0);
+const SECOND: Register = Register(1);
+/// No key is long enough to reach it.
+const LAST: Register = Register(15);
 const REGISTER_SIZE: usize = 4;
+const PORT_SIZE: usize = 2;
+
+/// One end of a packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum End {
+    Source,
+    Destination,
+}
+
+/// Where the two ends of a flow are read from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct View {
+    /// The end of the packet that the flow goes to. If that is the source, the packet answers it.
+    pub to: End,
+    /// For a packet that goes this way in its connection: that end as it was before NAT.
+    pub untranslated: Option<Way>,
+}
+
+impl View {
+    pub const AS_IS: Self = Self {
+        to: End::Destination,
+        untranslated: None,
+    };
+    pub const ANSWER: Self = Self {
+        to: End::Source,
+        untranslated: None,
+    };
+
+    fn far_end(self) -> End {
+        match self.to {
+            End::Source => End::Destination,
+            End::Destination => End::Source,
+        }
+    }
+}
 
 /// Loads gather a key, one after another, until a step uses it.
 #[derive(Debug, Clone, Default)]
@@ -64,26 +108,73 @@ impl Builder {
         self.bitwise(mask, &vec![0; mask.len()])
     }
 
-    /// Loads a field of `size` bytes, and keeps its leading `bits`.
-    fn leading(self, header: Header, offset: u32, size: usize, bits: u8) -> Self {
-        let loaded = self.bytes(header, offset, size);
+    pub fn tracked(self, tracked: Tracked, size: usize) -> Self {
+        self.load(size, |to| Expression::LoadTracked { tracked, to })
+    }
+
+    /// Keeps the leading `bits` of the `size` bytes that were loaded last.
+    fn leading(self, size: usize, bits: u8) -> Self {
         if usize::from(bits) == 8 * size {
-            return loaded;
+            return self;
         }
         let mask = !u128::MAX.unbounded_shr(bits.into());
-        loaded.masked(&mask.to_be_bytes()[..size])
+        self.masked(&mask.to_be_bytes()[..size])
+    }
+
+    fn address(self, version: Version, end: End, untranslated: Option<Way>) -> Self {
+        let size = version.address().size();
+        let source = source_offset(version);
+        let (offset, part) = match (end, version) {
+            (End::Source, Version::V4) => (source, TuplePart::SourceV4),
+            (End::Source, Version::V6) => (source, TuplePart::SourceV6),
+            (End::Destination, Version::V4) => (source + size as u32, TuplePart::DestinationV4),
+            (End::Destination, Version::V6) => (source + size as u32, TuplePart::DestinationV6),
+        };
+        match untranslated {
+            Some(way) => self.tracked(Tracked::Untranslated(way, part), size),
+            None => self.bytes(Header::Network, offset, size),
+        }
+    }
+
+    fn port(self, end: End, untranslated: Option<Way>) -> Self {
+        let (offset, part) = match end {
+            End::Source => (0, TuplePart::SourcePort),
+            End::Destination => (PORT_SIZE as u32, TuplePart::DestinationPort),
+        };
+        match untranslated {
+            Some(way) => self.tracked(Tracked::Untranslated(way, part), PORT_SIZE),
+            None => self.bytes(Header::Transport, offset, PORT_SIZE),
+        }
+    }
+
+    /// For a packet of the prefix's version of IP.
+    pub fn if_within(self, end: End, prefix: IpNet) -> Self {
+        let (version, first) = match prefix.network() {
+            IpAddr::V4(address) => (Version::V4, address.octets().to_vec()),
+            IpAddr::V6(address) => (Version::V6, address.octets().to_vec()),
+        };
+        self.address(version, end, None)
+            .leading(first.len(), prefix.prefix_len())
+            .equals(&first)
+    }
+
+    /// Loads the addresses, the protocol and the ports of the flow.
+    pub fn tuple(self, version: Version, view: View) -> Self {
+        self.address(version, view.far_end(), None)
+            .address(version, view.to, view.untranslated)
+            .meta(Meta::Protocol)
+            .port(view.far_end(), None)
+            .port(view.to, view.untranslated)
     }
 
     pub fn addresses(self, version: Version) -> Self {
-        let size = version.address().size();
-        let source = source_offset(version);
-        self.bytes(Header::Network, source, size)
-            .bytes(Header::Network, source + size as u32, size)
+        self.address(version, End::Source, None)
+            .address(version, End::Destination, None)
     }
 
     /// Loads the packet's key for this shape.
-    pub fn key(self, shape: &Shape) -> Self {
-        let source = source_offset(shape.version);
+    pub fn key(self, shape: &Shape, view: View) -> Self {
+        let version = shape.version;
         shape.fields().into_iter().fold(self, |rule, field| {
             let size = shape.datatype(field).size();
             match field {
@@ -93,12 +184,14 @@ impl Builder {
                 }
                 Field::Priority => rule.meta(Meta::Priority),
                 Field::Protocol => rule.meta(Meta::Protocol),
-                Field::FromAddress(bits) => rule.leading(Header::Network, source, size, bits),
-                Field::ToAddress(bits) => {
-                    rule.leading(Header::Network, source + size as u32, size, bits)
-                }
-                Field::FromPort(bits) => rule.leading(Header::Transport, 0, size, bits),
-                Field::ToPort(bits) => rule.leading(Header::Transport, size as u32, size, bits),
+                Field::FromAddress(bits) => rule
+                    .address(version, view.far_end(), None)
+                    .leading(size, bits),
+                Field::ToAddress(bits) => rule
+                    .address(version, view.to, view.untranslated)
+                    .leading(size, bits),
+                Field::FromPort(bits) => rule.port(view.far_end(), None).leading(size, bits),
+                Field::ToPort(bits) => rule.port(view.to, view.untranslated).leading(size, bits),
             }
         })
     }
@@ -173,13 +266,55 @@ impl Builder {
 
     /// Puts the packet's priority in `map` under the key, or takes the key out.
     pub fn change(self, operation: SetOperation, map: &str) -> Self {
-        let value = Register(self.filled);
+        let value = Some(Register(self.filled));
         self.meta(Meta::Priority).consume(Expression::Change {
             operation,
             set: map.into(),
             key: FIRST,
             value,
         })
+    }
+
+    /// Looks the key up in `map`, or fails. What it finds goes in the map `memory`, under the
+    /// key that `new_key` loads. The packet is left as it is.
+    pub fn copy(mut self, map: &str, memory: &str, new_key: impl FnOnce(Self) -> Self) -> Self {
+        // `nft list ruleset` aborts on a value that goes straight from one map into another. So it
+        // goes by way of the priority, which is then put back.
+        let meta = Meta::Priority;
+        self.steps.push(Expression::LoadMeta { meta, to: LAST });
+        let mut found = self.set_priority_from(map).meta(meta);
+        found.steps.push(Expression::StoreMeta { meta, from: LAST });
+        new_key(found).consume(Expression::Change {
+            operation: SetOperation::Update,
+            set: memory.into(),
+            key: SECOND,
+            value: Some(FIRST),
+        })
+    }
+
+    /// Puts the key in a set that is not a map.
+    pub fn add_to(self, set: &str) -> Self {
+        self.consume(Expression::Change {
+            operation: SetOperation::Update,
+            set: set.into(),
+            key: FIRST,
+            value: None,
+        })
+    }
+
+    pub fn constant(self, value: u32) -> Self {
+        let value = value.to_ne_bytes().into();
+        self.load(REGISTER_SIZE, |to| Expression::Load { value, to })
+    }
+
+    pub fn count(self) -> Self {
+        self.consume(Expression::Count)
+    }
+
+    /// Sends the packet on the interface with this index.
+    pub fn forward_to(self, index: u32) -> Rule {
+        let forward = Expression::Forward { interface: FIRST };
+        self.constant(index).consume(forward).steps
     }
 
     pub fn then(self, verdict: Verdict) -> Rule {

@@ -1,7 +1,7 @@
 //! The two control classes, as HTB classes and u32 keys.
 //!
 //! ```text
-//! link
+//! foreground
 //! ├ RSVP, half the control rate:  rsvpd's, others'
 //! └ link control, the other half: probes, requests, replies, membership
 //! ```
@@ -11,7 +11,6 @@
 //! by a packet, and the delay bound counts two such packets. So in each class only the first kind
 //! has priority 0, and the others come after the guaranteed sessions.
 
-use intserv::Rate;
 use qos_daemon::TAG_MAJOR;
 use qos_netlink::{
     Netlink,
@@ -21,7 +20,7 @@ use qos_sched::Control;
 
 use super::{
     keys::{Family, byte},
-    tree::{self, CONTROL_BUCKETS, LAST_PRIORITY, LINK},
+    tree::{self, CONTROL_BUCKETS, FOREGROUND, LAST_PRIORITY, LEAST_RATE},
 };
 use crate::engine::{LinkModel, Slot, control_slot};
 
@@ -46,9 +45,6 @@ const CLASSES: [Class; 2] = [
         ],
     },
 ];
-
-/// HTB counts whole bytes a second, and refuses a rate of none.
-const LEAST_RATE: Rate = Rate::from_bps(8);
 
 fn leaf(kind: Control) -> TcHandle {
     tree::class(control_slot(kind))
@@ -78,7 +74,7 @@ pub fn classes(model: &LinkModel) -> Vec<(TcHandle, TcHandle, HtbClass)> {
     let ceil = tree::link_rate(model).scale(1, 20).max(rate);
     let mut all = Vec::new();
     for Class { handle, kinds } in CLASSES {
-        all.push((LINK, handle, tree::borrower(model, rate, ceil)));
+        all.push((FOREGROUND, handle, tree::borrower(model, rate, ceil)));
         let part = rate.scale(1, kinds.len() as u64).max(LEAST_RATE);
         for (place, &kind) in kinds.iter().enumerate() {
             let settings = HtbClass {

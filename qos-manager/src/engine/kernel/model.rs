@@ -12,7 +12,7 @@ use super::{
     tree,
     turn::{ROUNDS_TO_FIRST_TURN, Turn},
 };
-use crate::engine::{LinkError, LinkModel};
+use crate::engine::{LinkError, LinkModel, regulation};
 
 /// The longest that HTB saves tokens for.
 const LONGEST_BUCKET: Duration = Duration::from_secs(60);
@@ -30,15 +30,20 @@ const LEVEL_ROUNDS: [Option<u32>; LEVELS] = [None, Some(1), Some(2), Some(7), So
 /// How the kernel engine serves a session.
 #[derive(Debug, Clone, Copy)]
 pub enum Class {
-    Guaranteed { level: usize, turn: Turn },
+    Guaranteed {
+        level: usize,
+        turn: Turn,
+    },
     ControlledLoad(Charge),
+    /// A mere limit, or background.
+    Unreserved(Charge),
 }
 
 impl Class {
     pub fn charge(&self) -> Charge {
         match self {
             Self::Guaranteed { turn, .. } => turn.charge,
-            Self::ControlledLoad(charge) => *charge,
+            Self::ControlledLoad(charge) | Self::Unreserved(charge) => *charge,
         }
     }
 }
@@ -257,8 +262,12 @@ impl Model for KernelModel {
     }
 
     fn plan(&self, load: &Load) -> Result<Plan, PlanError> {
-        self.check_bucket(load).map_err(PlanError::Refused)?;
         let charge = Charge::new(&self.link, load);
+        if !load.treatment.is_reserved() {
+            let schedule = Schedule::new(Class::Unreserved(charge));
+            return Ok(regulation::plan_unreserved(&self.link, load, schedule));
+        }
+        self.check_bucket(load).map_err(PlanError::Refused)?;
         let tspec = load.flowspec.tspec();
         if load.flowspec.service() == Service::ControlledLoad {
             return Ok(Plan {

@@ -1,7 +1,7 @@
 //! The kernel engine at a rate above its floor, and the class of the probes that find that rate.
 //!
 //! Sessions keep the classes that they were given for the floor. Only what stands for the whole
-//! link changes: its token bucket filter, its class, and best effort.
+//! link changes: its token bucket filter, the classes that lend, and best effort.
 
 use anyhow::Result;
 use intserv::Rate;
@@ -9,7 +9,7 @@ use qos_netlink::tc::{HtbClass, Qdisc, TcHandle};
 
 use super::{
     Kernel,
-    tree::{self, BEST_EFFORT, LATE_TIMER, LINK},
+    tree::{self, BACKGROUND, BEST_EFFORT, FOREGROUND, LATE_TIMER},
 };
 use crate::engine::{LinkModel, Slot};
 
@@ -23,7 +23,7 @@ pub fn probe_class(model: &LinkModel) -> Option<(TcHandle, TcHandle, HtbClass)> 
         priority: 0,
         ..tree::borrower(model, model.probing, model.probing)
     };
-    (model.probing > Rate::ZERO).then_some((LINK, tree::class(PROBES), settings))
+    (model.probing > Rate::ZERO).then_some((FOREGROUND, tree::class(PROBES), settings))
 }
 
 impl Kernel {
@@ -38,13 +38,15 @@ impl Kernel {
             filter.burst = filter.burst.saturating_add(deeper);
             filter.limit = filter.burst;
         }
-        (self.netlink).change_qdisc(self.index, TcHandle::ROOT, &root)?;
+        (self.netlink).change_qdisc(self.index, tree::root_parent(model), &root)?;
 
         for (parent, class, mut settings) in tree::fixed_classes(model) {
             settings.ceil = model.share_at(settings.ceil, rate);
             settings.ceil_burst = burst;
-            if class == LINK {
-                settings.rate = settings.ceil;
+            if class != BEST_EFFORT {
+                settings.rate = model.share_at(settings.rate, rate);
+            }
+            if ![BEST_EFFORT, BACKGROUND].contains(&class) {
                 settings.burst = burst;
             }
             (self.netlink).set_class(self.index, parent, class, &settings)?;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use intserv::Service;
+use intserv::Treatment;
 use qos_core::health::{Oversize, Reading, Traffic};
 use qos_netlink::tc::Stats;
 
@@ -16,7 +16,7 @@ use crate::engine::{Session, Slot};
 /// The packets of `session` that left as an equal of best effort. What a guaranteed session
 /// borrows is part of its burst.
 pub fn demoted(session: &Session, stats: Stats) -> Option<u64> {
-    let is_controlled = session.grant.flowspec.service() == Service::ControlledLoad;
+    let is_controlled = session.grant.load().treatment == Treatment::ControlledLoad;
     is_controlled.then_some(stats.borrowed.into())
 }
 
@@ -46,7 +46,7 @@ impl Kernel {
         let flowspec = session.grant.flowspec;
         let tokens = match class {
             Class::Guaranteed { .. } => stats.ceil_tokens,
-            Class::ControlledLoad(_) => stats.tokens,
+            Class::ControlledLoad(_) | Class::Unreserved(_) => stats.tokens,
         };
         let drops_oversize = charge.max_packet < self.model.unit(flowspec.rate());
         let tspec = flowspec.tspec();
@@ -59,7 +59,7 @@ impl Kernel {
             dropped: stats.drops.into(),
             shaped: match class {
                 Class::Guaranteed { .. } => stats.overlimits.into(),
-                Class::ControlledLoad(_) => 0,
+                Class::ControlledLoad(_) | Class::Unreserved(_) => 0,
             },
             backlog: Traffic {
                 packets: stats.backlog_packets.into(),

@@ -2,24 +2,47 @@
 
 use std::time::Duration;
 
-use intserv::{Bytes, stalled_backlog};
-use qos_netlink::tc::{HtbClass, Qdisc, Tbf};
+use intserv::{Bytes, Treatment, stalled_backlog};
+use qos_core::Load;
+use qos_netlink::tc::{HtbClass, Qdisc, Tbf, TcHandle};
 
 use super::{
     charge::Charge,
     model::Class,
-    tree::{LAST_PRIORITY, LATE_TIMER},
+    tree::{BACKGROUND, FOREGROUND, LAST_PRIORITY, LATE_TIMER, LEAST_RATE},
 };
-use crate::engine::{LinkModel, Session};
+use crate::engine::{
+    LinkModel, Session,
+    regulation::{self, TCP_PACKETS},
+};
 
 /// The HTB priority of the first level.
 const FIRST_PRIORITY: u8 = 1;
-/// The packets that TCP needs in flight to recover from a loss without a timeout, and some more.
-const TCP_PACKETS: u32 = 10;
+/// More than a socket's usual send buffer lets it queue, so that its sender waits and loses nothing.
+const SEND_BUFFER: Bytes = Bytes::new(256 << 10);
 /// The link time that the excess of controlled-load TCP may queue for.
 const EXCESS_QUEUE: Duration = Duration::from_millis(20);
 
-pub fn class(model: &LinkModel, class: &Class) -> HtbClass {
+pub fn parent(load: &Load) -> TcHandle {
+    match load.treatment {
+        Treatment::Background => BACKGROUND,
+        _ => FOREGROUND,
+    }
+}
+
+pub fn class(model: &LinkModel, load: &Load, class: &Class) -> HtbClass {
+    let mut settings = unlimited_class(model, class);
+    let regulation = regulation::of(model, load);
+    if let Some((limit, regulation)) = load.limit.zip(regulation)
+        && limit < settings.ceil
+    {
+        settings.ceil = limit.max(settings.rate);
+        settings.ceil_burst = regulation.burst.max(settings.burst);
+    }
+    settings
+}
+
+fn unlimited_class(model: &LinkModel, class: &Class) -> HtbClass {
     let shaped = |charge: &Charge| HtbClass {
         rate: charge.rate,
         burst: charge.burst,
@@ -43,6 +66,15 @@ pub fn class(model: &LinkModel, class: &Class) -> HtbClass {
         Class::ControlledLoad(charge) => HtbClass {
             ceil: (model.standing_limit(model.shares.controlled_load.max)).max(charge.rate),
             ceil_burst: charge.burst.max(model.burst_at(LATE_TIMER, model.ceiling)),
+            ..shaped(charge)
+        },
+        // All that it sends is borrowed.
+        Class::Unreserved(charge) => HtbClass {
+            rate: LEAST_RATE,
+            burst: Bytes::new(1),
+            ceil: model.standing_limit(model.shares.best_effort.max),
+            ceil_burst: model.burst_at(LATE_TIMER, model.ceiling),
+            min_size: 0,
             ..shaped(charge)
         },
     }
@@ -69,13 +101,22 @@ pub fn queue(model: &LinkModel, session: &Session, class: &Class) -> Qdisc {
 /// fill that, so it gets what conformant traffic can need, and loses what is above.
 fn limit(model: &LinkModel, session: &Session, class: &Class) -> Bytes {
     let is_local = session.page.is_some() || !session.may_be_forwarded;
+    if let Class::Unreserved(_) = class {
+        let regulation = regulation::of(model, session.grant.load());
+        let room = regulation.map_or(Bytes::ZERO, |regulation| regulation.room);
+        return if is_local {
+            room.max(SEND_BUFFER)
+        } else {
+            room
+        };
+    }
     if is_local || !session.grant.load().may_be_tcp {
         let stalled = stalled_backlog(&session.grant.flowspec.tspec());
         return session.grant.pool.max(stalled);
     }
     let needed = match class {
         Class::Guaranteed { turn, .. } => turn.backlog(),
-        Class::ControlledLoad(charge) => {
+        Class::ControlledLoad(charge) | Class::Unreserved(charge) => {
             let excess = model.bandwidth.bytes_in(EXCESS_QUEUE);
             charge.burst.saturating_add(excess)
         }

@@ -4,11 +4,18 @@
 //! tbf: splits GSO packets, and holds bursts to the link's rate
 //! └ htb
 //!   └ link
-//!     ├ control ...          priority 0 for two leaves, and 7 for the others
-//!     ├ guaranteed ...       priorities 1 to 6, by level
-//!     ├ controlled load ...  priority 7 ┐ HTB serves every class that is within its own rate
-//!     └ best effort          priority 7 ┘ first; what borrows then competes as an equal
+//!     ├ foreground
+//!     │ ├ control ...          priority 0 for two leaves, and 7 for the others
+//!     │ ├ guaranteed ...       priorities 1 to 6, by level
+//!     │ ├ controlled load ...  priority 7 ┐ HTB serves every class that is within its own
+//!     │ ├ limits ...           priority 7 │ rate first; what borrows then competes as
+//!     │ └ best effort          priority 7 ┘ an equal
+//!     └ background
+//!       └ sessions ...
 //! ```
+//!
+//! No priority is left for background. But HTB serves what can borrow from its parent before what
+//! must borrow from the link, and the foreground's rate is nearly all of the link's.
 
 use std::time::Duration;
 
@@ -16,6 +23,9 @@ use intserv::{Bytes, Rate};
 use qos_daemon::TAG_MAJOR;
 use qos_netlink::tc::{HtbClass, Qdisc, Tbf, TcHandle, handle};
 
+use qos_sched::BACKGROUND_PART;
+
+use super::exempt;
 use crate::engine::{LinkModel, Slot};
 
 /// What the link class's bucket makes up for.
@@ -29,6 +39,19 @@ pub const ROOT: TcHandle = handle(TAG_MAJOR - 1, 0);
 pub const HTB: TcHandle = handle(TAG_MAJOR, 0);
 pub const LINK: TcHandle = handle(TAG_MAJOR, 1);
 pub const BEST_EFFORT: TcHandle = handle(TAG_MAJOR, 3);
+pub const FOREGROUND: TcHandle = handle(TAG_MAJOR, 13);
+pub const BACKGROUND: TcHandle = handle(TAG_MAJOR, 14);
+
+/// HTB counts whole bytes a second, and refuses a rate of none.
+pub const LEAST_RATE: Rate = Rate::from_bps(8);
+
+/// What the tbf hangs from.
+pub fn root_parent(model: &LinkModel) -> TcHandle {
+    match model.has_exempt {
+        true => exempt::SCHEDULED,
+        false => TcHandle::ROOT,
+    }
+}
 
 pub fn class(slot: Slot) -> TcHandle {
     handle(TAG_MAJOR, slot.0)
@@ -77,7 +100,12 @@ pub fn root(model: &LinkModel) -> Qdisc {
     Qdisc::Tbf(Tbf {
         split_above: Some(model.unit(model.bandwidth).into()),
         overhead: model.framing as u16,
-        hidden_header: model.header as u16,
+        // Only the interface's root qdisc can hide it.
+        hidden_header: if model.has_exempt {
+            0
+        } else {
+            model.header as u16
+        },
         ..Tbf::new(link_rate(model), burst, burst)
     })
 }
@@ -97,17 +125,23 @@ pub fn borrower(model: &LinkModel, rate: Rate, ceil: Rate) -> HtbClass {
 }
 
 /// Each class with its parent, but for the control classes.
-pub fn fixed_classes(model: &LinkModel) -> [(TcHandle, TcHandle, HtbClass); 2] {
+pub fn fixed_classes(model: &LinkModel) -> [(TcHandle, TcHandle, HtbClass); 4] {
     let all = link_rate(model);
     let share = model.shares.best_effort;
-    let link = HtbClass {
+    let lender = |rate| HtbClass {
         burst: link_burst(model),
-        ..borrower(model, all, all)
+        ..borrower(model, rate, all)
     };
+    let background = all.scale(1, BACKGROUND_PART.into());
     // Twice the turn of one session's excess, so that excess never outdoes it.
     let mut best_effort = borrower(model, share.min, share.max);
     best_effort.quantum *= 2;
-    [(HTB, LINK, link), (LINK, BEST_EFFORT, best_effort)]
+    [
+        (HTB, LINK, lender(all)),
+        (LINK, FOREGROUND, lender(all.saturating_sub(background))),
+        (LINK, BACKGROUND, borrower(model, background, all)),
+        (FOREGROUND, BEST_EFFORT, best_effort),
+    ]
 }
 
 /// For best effort on a kernel without fq_codel.

@@ -29,6 +29,22 @@ pub fn untag(bytes: &mut [u8]) -> Option<(Slot, &[u8])> {
     Some((Slot(u16::from_be_bytes([high, low])), &bytes[4..]))
 }
 
+const ETHERNET: usize = 14;
+/// A virtio header and an Ethernet header.
+pub type Headers = [u8; VIRTIO + ETHERNET];
+
+/// What goes in front of a bare IP datagram, in place of its `virtio` header, to make it a frame.
+pub fn with_ethernet(virtio: &[u8; VIRTIO], ether_type: u16) -> Headers {
+    let mut headers = [0; VIRTIO + ETHERNET];
+    headers[..VIRTIO].copy_from_slice(virtio);
+    if virtio[0] & NEEDS_CHECKSUM != 0 {
+        let start = field(virtio, 6).wrapping_add(ETHERNET as u16);
+        headers[6..8].copy_from_slice(&start.to_ne_bytes());
+    }
+    headers[TAG..].copy_from_slice(&ether_type.to_be_bytes());
+    headers
+}
+
 /// Where the IP header starts, if it is an IP packet.
 pub fn ip_start(bytes: &[u8], ethernet: bool) -> Option<usize> {
     if !ethernet {

@@ -3,6 +3,7 @@
 
 use std::{
     fs,
+    hash::{BuildHasher, RandomState},
     os::fd::OwnedFd,
     sync::{
         Mutex, PoisonError,
@@ -16,6 +17,7 @@ use std::{
 
 use aya::maps::{HashMap, MapData, MapError};
 use intserv::{Flow, Time};
+use qos_core::health::Traffic;
 use qos_sched::{classify::Key, policy::Csfq};
 
 use super::places::{Booking, MAX_RINGS};
@@ -31,6 +33,8 @@ pub const OWN: Slot = Slot(1);
 pub const BEST_EFFORT: Slot = Slot(3);
 /// Best effort from an interface whose CSFQ labels count.
 pub const TRUSTED: Slot = Slot(4);
+/// What passes the engine by.
+pub const EXEMPT: Slot = Slot(13);
 
 /// How long after the manager's last sign of life the intake lets packets pass.
 pub const LEASE: Duration = Duration::from_millis(750);
@@ -45,9 +49,13 @@ const NO_INTERFACE: u32 = u32::MAX;
 struct LinkState {
     alive_until: AtomicU64,
     drops: AtomicU64,
+    exempt_packets: AtomicU64,
+    exempt_bytes: AtomicU64,
     header_len: AtomicU32,
     best_effort_tap: AtomicU32,
     shapes: AtomicU32,
+    source: AtomicU32,
+    returned_hash: AtomicU32,
     unused: AtomicU32,
     trusted: [AtomicU32; Csfq::MAX_TRUSTED],
 }
@@ -131,6 +139,22 @@ impl Intake {
 
     fn slot(&self, slot: Slot) -> &SlotState {
         &self.slots[usize::from(slot.0)]
+    }
+
+    /// On an IFB: names the interface whose arrivals are sent to it, by its index.
+    pub fn set_source(&self, index: u32) {
+        let secret = RandomState::new().hash_one(index) as u32;
+        // A packet that has no hash yet has zero.
+        self.link().returned_hash.store(secret.max(1), Relaxed);
+        self.link().source.store(index, Relaxed);
+    }
+
+    /// The frames that have passed by with the tag of [`EXEMPT`].
+    pub fn exempted(&self) -> Traffic {
+        Traffic {
+            packets: self.link().exempt_packets.load(Relaxed),
+            bytes: self.link().exempt_bytes.load(Relaxed),
+        }
     }
 
     /// Names the TAP of a ring, by its interface's index.

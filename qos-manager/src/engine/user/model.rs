@@ -11,7 +11,7 @@ use intserv::{Bytes, Delay, ErrorTerms, Rate, Service, mean_rate, pool_size};
 use qos_core::{Capacity, Grant, Load, Model, Plan, PlanError, Refusal, Schedule};
 use qos_sched::{Deadlines, Discipline, Policy, ThreeQueue};
 
-use crate::engine::{LinkError, LinkModel};
+use crate::engine::{LinkError, LinkModel, regulation};
 
 /// What the link's bucket makes up for. A thread wakes less punctually than a kernel timer.
 const LINK_BUCKET: Duration = Duration::from_millis(5);
@@ -78,9 +78,8 @@ struct Due {
 }
 
 pub struct UserModel {
+    link: LinkModel,
     capacity: Capacity,
-    /// `None` is the three queues.
-    policy: Option<Policy>,
     blocking: Duration,
     terms: ErrorTerms,
     /// The sum over the guaranteed sessions of each offset.
@@ -100,7 +99,7 @@ impl UserModel {
         }
         Ok(Self {
             capacity,
-            policy: link.policy.clone(),
+            link: link.clone(),
             blocking,
             terms: ErrorTerms {
                 // The next hop has a packet only when it has all of it.
@@ -202,7 +201,7 @@ impl Model for UserModel {
     }
 
     fn queue_of(&self, service: Service) -> Result<String, Refusal> {
-        let Some(policy) = &self.policy else {
+        let Some(policy) = &self.link.policy else {
             return Ok(service.to_string());
         };
         let mend = match (policy.admission(self.capacity.bandwidth), service) {
@@ -222,6 +221,13 @@ impl Model for UserModel {
     }
 
     fn plan(&self, load: &Load) -> Result<Plan, PlanError> {
+        if !load.treatment.is_reserved() {
+            return Ok(regulation::plan_unreserved(
+                &self.link,
+                load,
+                Schedule::new(()),
+            ));
+        }
         let tspec = load.flowspec.tspec();
         if load.flowspec.service() == Service::ControlledLoad {
             return Ok(Plan {

@@ -26,7 +26,8 @@ use super::{
     frame,
     inlet::Inlet,
     intake::{self, HEARTBEAT},
-    ports::{Output, Tap},
+    output::Output,
+    ports::Tap,
     pulse::Pulse,
 };
 use crate::engine::{LinkModel, Slot, control_slot};

@@ -32,6 +32,11 @@ pub fn needed(flowspec: &Flowspec, buffers: u64) -> u32 {
     packets.max(buffers).clamp(1, BOOKABLE.into()) as u32
 }
 
+/// The places for a session that promises nothing: its pool, and a few of TCP's GSO packets.
+pub fn for_unreserved(buffers: u64) -> u32 {
+    buffers.clamp(256, 2048) as u32
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Booking {
     pub ring: usize,

@@ -55,11 +55,13 @@ impl User {
         let lateness = self.path.pulse.take(now());
         let state = self.path.lock();
         let tallies = state.scheduler.tallies();
+        let mut accounted = self.path.inlet.intake.exempted();
+        for tally in tallies {
+            accounted.packets += tally.sent;
+            accounted.bytes += tally.sent_bytes;
+        }
         LinkReading {
-            scheduled: Some(Traffic {
-                packets: tallies.iter().map(|tally| tally.sent).sum(),
-                bytes: tallies.iter().map(|tally| tally.sent_bytes).sum(),
-            }),
+            scheduled: Some(accounted),
             dropped_below: state.refused,
             stall: lateness.stall,
             has_lapsed: lateness.gap > LEASE,

@@ -24,29 +24,41 @@ fn make_cgroup() -> Result<Group, qos_process::Error> {
 }
 
 /// Whether another means may do better. A manager in a container may not see our cgroup as ours.
-fn is_about_means(error: &libqos::Error) -> bool {
+pub fn is_about_means(error: &libqos::Error) -> bool {
     error.is_about_senders() || error.kind() == ErrorKind::Denied
 }
 
 impl Cover {
     pub(super) fn start_local(&mut self, args: &Args) -> Result<()> {
-        let request = args.place.request(self.demand, &args.label());
         let mut lack = make_cgroup()
             .map(|group| self.cgroup = Some(group))
             .map_err(|error| error.to_string())
             .err();
-        let reservation = self.reserve(request, &mut lack)?;
-        let mut line = describe_grant(&reservation.grant());
-        reservation.watch_health();
-        self.reservation = Some(reservation);
-        if args.shaping.is_none() {
-            self.page.1.set_shaping_is_default();
+        let mut lines = Vec::new();
+        if args.covers_sending() {
+            let request = args.place.request(self.demand, &args.label());
+            let reservation = self.reserve(request, &mut lack)?;
+            lines.push(describe_grant(&reservation.grant()));
+            reservation.watch_health();
+            self.reservation = Some(reservation);
+            if args.shaping.is_none() {
+                self.page.1.set_shaping_is_default();
+            }
+        }
+        if let Some(limit) = args.download {
+            lines.push(self.limit_download(args, limit, &mut lack)?);
         }
         self.attach()?;
-        if let Some(why) = lack.filter(|_| self.page.1.wants_sockets()) {
-            line += &format!("; sockets that bypass the C library are found a moment late: {why}");
+        if let Some((why, line)) = lack
+            .filter(|_| self.page.1.wants_sockets())
+            .zip(lines.last_mut())
+        {
+            if self.download.is_some() {
+                *line += "; a socket that never sends is not limited";
+            }
+            *line += &format!("; sockets that bypass the C library are found a moment late: {why}");
         }
-        self.say(&line);
+        lines.iter().for_each(|line| self.say(line));
         Ok(())
     }
 
@@ -88,7 +100,7 @@ impl Cover {
         if !has_survivors {
             return false;
         }
-        let grant = self.reservation.as_ref().map(Reservation::grant);
+        let grant = self.reservations().first().map(Reservation::grant);
         let why = match grant {
             None => "RSVP needs a process to hold a reservation".into(),
             Some(_) if self.means != Means::Cgroup => {
@@ -103,6 +115,7 @@ impl Cover {
                     ));
                     // Dropping it would delete it. The end of our connection hands it over.
                     std::mem::forget(self.reservation.take());
+                    std::mem::forget(self.download.take());
                     return true;
                 }
             },

@@ -1,0 +1,53 @@
+//! The prefixes that an interface's exemptions stand for at present.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use qos_netlink::{Link, Netlink};
+
+use crate::{classifier::topology, config::Exemption};
+
+/// No router passes these on: link-local unicast and multicast, and broadcast.
+const NEVER_ROUTED: [&str; 5] = [
+    "169.254.0.0/16",
+    "224.0.0.0/24",
+    "255.255.255.255/32",
+    "fe80::/10",
+    "ff02::/16",
+];
+/// A wider route with no gateway is a default route in parts, and no LAN.
+const WIDEST_LAN: u8 = 8;
+
+/// Those of `link`, which is one of `links`, in order and with no overlap.
+pub fn prefixes(
+    exemptions: &[Exemption],
+    link: &Link,
+    links: &[Link],
+) -> qos_netlink::Result<Vec<IpNet>> {
+    let mut prefixes = Vec::new();
+    for exemption in exemptions {
+        match exemption {
+            Exemption::Prefix(prefix) => prefixes.push(*prefix),
+            Exemption::OnLink => prefixes.extend(on_link(link, links)?),
+        }
+    }
+    Ok(IpNet::aggregate(&prefixes))
+}
+
+fn on_link(link: &Link, links: &[Link]) -> qos_netlink::Result<Vec<IpNet>> {
+    let mut netlink = Netlink::open()?;
+    let paths = topology::paths(link.index, links);
+    let addresses = netlink.addresses()?.into_iter();
+    let ours = addresses.filter(|one| paths.contains(&one.index));
+    let mut networks: Vec<(IpAddr, u8)> = ours.map(|one| (one.address, one.prefix)).collect();
+    // DHCPv6 gives an address with no prefix. On a point-to-point link no route has a gateway.
+    if link.ethernet {
+        for &index in &paths {
+            networks.extend(netlink.direct_networks(index)?);
+        }
+    }
+    let lans = networks.into_iter().filter(|&(_, bits)| bits >= WIDEST_LAN);
+    let lans = lans.filter_map(|(address, bits)| IpNet::new(address, bits).ok());
+    let never_routed = NEVER_ROUTED.iter().filter_map(|text| text.parse().ok());
+    Ok(lans.map(|lan| lan.trunc()).chain(never_routed).collect())
+}
