@@ -113,7 +113,7 @@ fn packet(text: &str) -> Result<u32, String> {
 }
 
 /// The parts of a Tspec beside its rate.
-#[derive(Debug, Clone, Copy, Default, PartialEq, clap::Args)]
+#[derive(Debug, Clone, Copy, Default, clap::Args)]
 pub struct BucketArgs {
     /// What may be sent at once [default: 100 ms of the rate, or half of --delay]
     #[arg(
@@ -157,7 +157,7 @@ impl BucketArgs {
     }
 }
 
-#[derive(Debug, Default, PartialEq, clap::Args)]
+#[derive(Debug, Default, clap::Args)]
 #[command(next_help_heading = "Reservation")]
 pub struct SpecArgs {
     /// The rate, counting IP datagrams: 5mbit, 5M, 5Mbit/s or 625kB/s
@@ -199,11 +199,6 @@ pub struct SpecArgs {
 }
 
 impl SpecArgs {
-    /// Whether none of its flags was given.
-    pub fn is_empty(&self) -> bool {
-        *self == Self::default()
-    }
-
     pub fn demand(&self, place: &PlaceArgs) -> Result<Demand> {
         if place.rsvp && self.delay.is_some() {
             return Err(usage(
