@@ -62,7 +62,7 @@ impl Bench {
     fn run(&mut self) -> Vec<u64> {
         let mut sent = vec![0; self.senders.len()];
         for _ in 0..5000 {
-            self.now = self.now + TICK;
+            self.now += TICK;
             for (flow, &(session, tcp)) in (0..).zip(&self.senders) {
                 let header = Header {
                     len: SIZE,
