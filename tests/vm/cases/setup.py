@@ -26,8 +26,8 @@ def set_up(flags: str) -> str:
 
 def test_setup_and_one_more_command_protect_a_call_and_can_be_undone() -> None:
     receiver = peer()
-    # The route goes with its interface. It has the lowest metric, in case the guest has another.
-    run(f"ip route prepend default via {FAR} metric 0")
+    # The route goes with its interface.
+    run(f"ip route add default via {FAR}")
     packaged = CONFIG.read_text()
 
     output = set_up(f"--bandwidth {LINK_BPS}bit --download 10mbit")
