@@ -102,3 +102,45 @@ fn a_long_list_scrolls_and_outlasts_a_tiny_window_and_the_manager() {
     top.press("\x03");
     top.exits(0);
 }
+
+/// With `QOS_BLESS=1` it also writes the README's picture.
+#[test]
+fn both_directions_fit_the_screen() {
+    let bed = Bed::new(0, 0);
+    let (near, far) = (&bed.sender, &bed.receiver);
+    let _manager = near.manager_with("--interface eth0 --bandwidth 19M --download 18M");
+    let _held = [
+        "--name call --proto udp --to :5004 --rate 1M --delay 20ms",
+        "--name call --proto udp --to :5006 --rate 1M --incoming",
+        "--name backup --proto tcp --to :873 --limit 6M",
+        "--name camera --proto udp --to :5600 --rate 2M",
+        "--name alarm --proto udp --to :162 --rate 64k",
+    ]
+    .map(|args| near.reserve(args));
+    let back = |port| (bed.source().v4, port).into();
+    let voice = Rate::from_kbit(640);
+    let _traffic = [
+        Flood::udp(near, far, bed.to(5004), voice, 400),
+        Flood::udp(far, near, back(5006), voice, 400),
+        Flood::udp(near, far, bed.to(5600), Rate::from_mbit(3), 1200),
+        Flood::tcp(near, far, bed.to(873), 1),
+        Flood::tcp(far, near, back(443), 2),
+    ]
+    .map(Result::unwrap);
+
+    let top = Terminal::start(near.qos("top --interval 300ms"));
+    let is_busy = |screen: &Screen, name: &&str| {
+        let row = row_of(screen, name).map(|row| lines(screen).remove(row));
+        row.is_some_and(|row| row.matches(['▅', '▆', '▇', '█']).count() >= 14)
+    };
+    let screen = top.wait_for_screen("a history in each direction", |screen| {
+        let busy = ["eth0 (download)", "out call", "in  call", "out backup"];
+        busy.iter().all(|name| is_busy(screen, name))
+            && ["overrun", "idle", "q quit"]
+                .iter()
+                .all(|text| row_of(screen, text).is_some())
+    });
+    if std::env::var_os("QOS_BLESS").is_some() {
+        std::fs::write(source("docs/plots/top.svg"), to_svg(&screen)).unwrap();
+    }
+}

@@ -25,7 +25,7 @@ impl Scratch {
     }
 
     /// It is named as a slice, so that at the root it can stand in for one.
-    fn below(parent: &Cgroup) -> Self {
+    pub fn below(parent: &Cgroup) -> Self {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let number = COUNT.fetch_add(1, Relaxed);
         let cgroup = parent.child(format!("qostest{}x{number}.slice", std::process::id()));

@@ -39,6 +39,11 @@ impl Iperf {
         Self { client, server }
     }
 
+    /// A test whose client the caller has started.
+    pub fn of(client: Process, server: Process) -> Self {
+        Self { client, server }
+    }
+
     /// Waits until traffic has run for a second, by when the queues on its way are full.
     #[track_caller]
     pub fn warmed_up(self) -> Self {

@@ -8,12 +8,16 @@ use std::{
     process::Command,
 };
 
-use super::{Host, Process, Program, QOS, Qos, source, wait_until};
+use qos_proto::Daemon;
+
+use super::{Finished, Host, Process, Program, QOS, Qos, source, wait_until};
 
 pub struct Machine {
     pub host: Host,
     /// The manager's config, which starts as the package's.
     pub config: PathBuf,
+    /// The variables that the user's shell has, for the stand-ins.
+    pub environment: Vec<(&'static str, String)>,
     programs: PathBuf,
 }
 
@@ -23,6 +27,7 @@ impl Machine {
         let machine = Self {
             host: host.clone(),
             config: folder.join("etc/manager.toml"),
+            environment: vec![("USER", "root".into())],
             programs: folder.join("bin"),
         };
         fs::create_dir(folder.join("etc")).unwrap();
@@ -50,9 +55,34 @@ impl Machine {
     pub fn typed(&self, line: &str) -> Command {
         let path = format!("{}:{}", self.programs.display(), env::var("PATH").unwrap());
         let mut shell = self.host.command("sh").word("-ec").word(line);
+        shell.envs(self.environment.clone());
         shell.current_dir(self.host.runtime_dir());
         shell.env_remove("SUDO_USER").env("PATH", path);
         shell.with_env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"))
+    }
+
+    /// Types `line`, and waits as a user would: for its success, or with `&` until it is at work.
+    /// It returns what goes on running, which after `qos setup` is the manager.
+    #[track_caller]
+    pub fn enter(&self, line: &str) -> Option<Process> {
+        let Some(command) = line.strip_suffix(" &") else {
+            let process = self.typed(line).start();
+            let manager = line.contains("qos setup").then(|| self.start_unit());
+            Finished::of(&process).exits(0);
+            return manager;
+        };
+        let typed = self.typed(command);
+        let process = match command.trim_start_matches("sudo ").split(' ').next() {
+            Some("qos-manager") => self.host.serve(Daemon::Manager, typed),
+            Some("rsvpd") => self.host.serve(Daemon::Rsvpd, typed),
+            _ => {
+                let process = typed.start();
+                wait_until("its first line", || !process.output().is_empty());
+                process
+            }
+        };
+        assert!(process.is_running(), "{}", process.output());
+        Some(process)
     }
 
     /// Does systemd's part of `systemctl start`: waits to be asked, and runs the manager.

@@ -215,10 +215,14 @@ mod tests {
             min_rate: Some(Rate::from_mbit(1)),
             ..Flowspec::guaranteed(Rate::from_mbit(2)).into()
         };
+        let shrunk = v1::Reservation {
+            requested: Some(Flowspec::guaranteed(Rate::from_mbit(5)).into()),
+            ..held(1, true, elastic)
+        };
         let capped = Demand::unreserved(Treatment::Background, Some(Rate::from_mbit(6)));
         let manager = v1::StatusResponse {
             interfaces: vec![interface],
-            reservations: vec![held(1, true, elastic), held(2, false, capped)],
+            reservations: vec![shrunk, held(2, false, capped)],
             next_page: 0,
         };
         Status {
@@ -235,6 +239,7 @@ mod tests {
             "wan (download): 35 Mbit/s now (20 Mbit/s to 90 Mbit/s), kernel",
             "wan (download)  2 Mbit/s guaranteed",
             "priority 7, may shrink to 1 Mbit/s",
+            "1 is shrunk from 5 Mbit/s",
             "background up to 6 Mbit/s",
         ] {
             assert!(text.contains(expected), "no {expected:?} in:\n{text}");
@@ -248,6 +253,8 @@ mod tests {
         let [elastic, capped] = [0, 1].map(|at| &all["reservations"][at]);
         assert_eq!(elastic["direction"], "in");
         assert_eq!(elastic["priority"], 7);
+        assert_eq!(elastic["rate_bps"], 2_000_000);
+        assert_eq!(elastic["requested_rate_bps"], 5_000_000);
         assert_eq!(capped["service"], "background");
         assert_eq!(capped["rate_bps"], 0);
         assert_eq!(capped["limit_bps"], 6_000_000);

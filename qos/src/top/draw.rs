@@ -62,6 +62,8 @@ struct Entry<'a> {
     series: &'a Series,
     /// The rate that it may have, if it has one of its own.
     allowed_bps: Option<u64>,
+    /// That is less than it asked for.
+    is_shrunk: bool,
     /// The rate of a full bar in its history.
     scale_bps: u64,
     delay: String,
@@ -77,7 +79,10 @@ impl Entry<'_> {
         Row::new([
             Line::from(shorten(self.name, widths.name.into())),
             figure(short(self.series.bps())),
-            figure(self.allowed_bps.map_or(NONE.into(), short)),
+            match self.allowed_bps.map(short) {
+                Some(rate) if self.is_shrunk => figure(format!("↓{rate}")).yellow(),
+                rate => figure(rate.unwrap_or(NONE.into())),
+            },
             figure(self.delay),
             figure(short(self.series.drops_per_second)),
             Line::from(self.verdict).right_aligned(),
@@ -125,6 +130,7 @@ impl LinkRow<'_> {
             name: self.link.name.clone(),
             series,
             allowed_bps: Some(words::rate_in_force(self.link)),
+            is_shrunk: false,
             scale_bps: self.link.ceiling_bps.max(self.link.bandwidth_bps),
             delay: String::new(),
             verdict: match self.link.suspended.as_str() {
@@ -198,6 +204,7 @@ fn reservation_row(
         name,
         series,
         allowed_bps,
+        is_shrunk: words::demand(one).reserved_rate() < words::requested(one).reserved_rate(),
         scale_bps: allowed_bps.unwrap_or(0),
         delay: short_delay(series),
         verdict: one.health().word().fg(colour),
