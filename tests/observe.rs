@@ -88,7 +88,10 @@ fn doctor_finds_no_fault_on_a_host_that_only_receives() {
         status["rsvp"]["sessions"][0]["paths"][0].is_object()
     });
     let doctor = |host: &Host| host.qos("doctor").finish();
-    doctor(&bed.receiver).exits(0).says("note   qos-manager");
+    doctor(&bed.receiver)
+        .exits(0)
+        .says("note   qos-manager")
+        .says("ok     downloads");
     bed.managers[0].stop().unwrap();
     doctor(&bed.sender).exits(1).says("FAULT  qos-manager");
     // The package's own config names no interface.

@@ -178,13 +178,17 @@ fn a_host_name_covers_what_is_sent_to_each_of_its_addresses() {
         .map(|end| format!("{} pbx.example\n", end.ip()))
         .concat();
     let hosts = bed.sender.file("hosts", &hosts);
-    // The lab's list of hosts stands in for the machine's, for this one program.
-    let holder = (bed.sender.command("unshare").words("--mount sh -ec"))
-        .word(format!(
-            "mount --bind {hosts} /etc/hosts; \
-             exec {QOS} reserve --proto udp --to pbx.example:5004 --rate 1M"
-        ))
-        .start();
+    // The lab's list of hosts stands in for the machine's, for one program.
+    let start = |args: &str| {
+        let script = format!("mount --bind {hosts} /etc/hosts; exec {QOS} {args}");
+        let shell = bed.sender.command("unshare").words("--mount sh -ec");
+        shell
+            .word(script)
+            .with_env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"))
+            .start()
+    };
+    let flow = "--proto udp --to pbx.example:5004 --rate 1M";
+    let holder = start(&format!("reserve {flow}"));
     holder.wait_for("reserved").unwrap();
 
     let stream = Stream::voice().lasting(Duration::from_millis(100));
@@ -200,6 +204,17 @@ fn a_host_name_covers_what_is_sent_to_each_of_its_addresses() {
     bed.sender.wait_for_status("the packets", |status| {
         status["reservations"][0]["counters"]["sent_packets"] == covered
     });
+
+    holder.stop().unwrap();
+    bed.sender.wait_for_reservations(0);
+    let send = |to| format!("echo a | socat -u - UDP:{to}; ");
+    let sends = [bed.to(5006), ends[0], ends[1]].map(send).concat();
+    let run = start(&format!("run {flow} -- sh -c '{sends}echo sent; sleep 60'"));
+    run.wait_for("sent").unwrap();
+    bed.sender
+        .wait_for_status("the program's packets", |status| {
+            status["reservations"][0]["counters"]["sent_packets"] == 2
+        });
 }
 
 #[test]

@@ -95,7 +95,7 @@ impl Args {
 
 pub fn main(args: &Args) -> Result<()> {
     misplaced::check(args)?;
-    let filter = args.flow.pattern()?;
+    let filters = args.flow.patterns()?;
     if args.download.is_some() {
         let download = Demand::unreserved(Treatment::BestEffort, args.download);
         download
@@ -112,7 +112,7 @@ pub fn main(args: &Args) -> Result<()> {
         None => Shaping::default_for(demand.flowspec.service()),
     };
     let account = args.user.as_deref().map(user::Account::find).transpose()?;
-    let server = server::Server::bind(shaping, filter)?;
+    let server = server::Server::bind(shaping, filters)?;
     let ticket = server.ticket.clone();
     let cover = Cover::start(args, demand, ticket.clone())?;
     let shim = shim::Shim::install(account.is_some())?;

@@ -17,8 +17,8 @@ pub struct Ticket {
     pub secret: u64,
     /// Where traffic waits.
     pub shaping: Shaping,
-    /// `None` covers every flow.
-    pub filter: Option<FlowPattern>,
+    /// The flows that are covered. With none, all are.
+    pub filters: Vec<FlowPattern>,
 }
 
 impl Ticket {
@@ -28,22 +28,25 @@ impl Ticket {
     /// The variable's value.
     pub fn text(&self) -> String {
         let name = String::from_utf8_lossy(&self.socket[1..]);
-        let filter = self
-            .filter
-            .map(|flow| format!(" {} {} {}", flow.protocol, flow.from, flow.to));
+        let words = |flow: &FlowPattern| format!(" {} {} {}", flow.protocol, flow.from, flow.to);
+        let filters: String = self.filters.iter().map(words).collect();
         format!(
-            "{name} {} {} {:?}{}",
-            self.uid,
-            self.secret,
-            self.shaping,
-            filter.unwrap_or_default()
+            "{name} {} {} {:?}{filters}",
+            self.uid, self.secret, self.shaping,
         )
     }
 
     /// Reads the variable's value.
     pub fn parse(text: &str) -> Option<Self> {
         let words: Vec<_> = text.split(' ').collect();
-        let (&[name, uid, secret, shaping], filter) = words.split_first_chunk()?;
+        let (&[name, uid, secret, shaping], filters) = words.split_first_chunk()?;
+        let filter = |[protocol, from, to]: &[&str; 3]| {
+            Some(FlowPattern::new(
+                protocol.parse::<ProtocolPattern>().ok()?,
+                from.parse::<EndpointPattern>().ok()?,
+                to.parse::<EndpointPattern>().ok()?,
+            ))
+        };
         Some(Self {
             socket: [b"\0", name.as_bytes()].concat(),
             uid: uid.parse().ok()?,
@@ -53,14 +56,12 @@ impl Ticket {
             } else {
                 Shaping::Packet
             },
-            filter: match *filter {
-                [protocol, from, to] => Some(FlowPattern::new(
-                    protocol.parse::<ProtocolPattern>().ok()?,
-                    from.parse::<EndpointPattern>().ok()?,
-                    to.parse::<EndpointPattern>().ok()?,
-                )),
-                _ => None,
-            },
+            filters: filters
+                .as_chunks()
+                .0
+                .iter()
+                .map(filter)
+                .collect::<Option<_>>()?,
         })
     }
 
@@ -73,6 +74,7 @@ impl Ticket {
             }
             filter.matches(socket.protocol, socket.local, to)
         };
-        !socket.stays_home(to) && self.filter.is_none_or(matches)
+        let is_named = self.filters.is_empty() || self.filters.iter().copied().any(matches);
+        is_named && !socket.stays_home(to)
     }
 }

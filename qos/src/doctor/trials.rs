@@ -17,7 +17,7 @@ struct Trial {
     args: &'static str,
 }
 
-const TRIALS: [Trial; 3] = [
+const TRIALS: [Trial; 4] = [
     Trial {
         subject: "kernel engine",
         needed: true,
@@ -29,6 +29,12 @@ const TRIALS: [Trial; 3] = [
         needed: false,
         daemon: Daemon::Manager,
         args: "--interface eth0 --bandwidth 1M --engine user",
+    },
+    Trial {
+        subject: "downloads",
+        needed: false,
+        daemon: Daemon::Manager,
+        args: "--interface eth0 --bandwidth 1M --download 1M",
     },
     Trial {
         subject: "RSVP sockets",

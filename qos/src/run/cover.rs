@@ -162,7 +162,7 @@ impl Cover {
         if self.discovers.is_some() {
             let inode = nix::sys::stat::fstat(socket).ok().map(|stat| stat.st_ino);
             peer.inspect(|&peer| self.signal(description.flow(peer), inode));
-        } else if self.ticket.filter.is_none()
+        } else if self.ticket.filters.is_empty()
             || self.means == Means::NarrowedTags
             || peer.is_some()
         {

@@ -28,7 +28,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn bind(shaping: Shaping, filter: Option<FlowPattern>) -> Result<Self> {
+    pub fn bind(shaping: Shaping, filters: Vec<FlowPattern>) -> Result<Self> {
         let name = format!("qos-run/{:016x}", rand::random::<u64>());
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
         let (socket, uid) = (
@@ -42,7 +42,7 @@ impl Server {
                 uid,
                 secret: rand::random(),
                 shaping,
-                filter,
+                filters,
             },
         })
     }

@@ -20,7 +20,7 @@ def test_a_sound_install_has_no_fault_and_is_left_as_it_was() -> None:
 
     report = run("qos doctor")
 
-    for subject in ["kernel engine", "user engine", "RSVP sockets"]:
+    for subject in ["kernel engine", "user engine", "downloads", "RSVP sockets"]:
         assert "works, also under" in finding(report, subject), report
     for subject in ["Linux", "nftables", "fq_codel", *CONFIGS.values()]:
         assert finding(report, subject).startswith("ok"), report

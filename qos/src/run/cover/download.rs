@@ -65,7 +65,7 @@ impl Cover {
     ) -> Result<String> {
         let demand = Demand::unreserved(Treatment::BestEffort, Some(limit));
         let mut request = args.place.request(demand, &args.label()).incoming();
-        if let Some(flow) = &self.ticket.filter {
+        for flow in &self.ticket.filters {
             request = request.pattern(Direction::In.outward(flow));
         }
         let is_alone = self.reservation.is_none();

@@ -64,8 +64,9 @@ impl Cover {
 
     /// If the cgroup is of no use, `lack` is given the reason.
     fn reserve(&mut self, bare: Request, lack: &mut Option<String>) -> Result<Reservation> {
-        let filter = self.ticket.filter;
-        let request = filter.into_iter().fold(bare.clone(), Request::pattern);
+        let filters = &self.ticket.filters;
+        let is_narrowed = !filters.is_empty();
+        let request = filters.iter().copied().fold(bare.clone(), Request::pattern);
         if let Some(group) = &self.cgroup {
             self.means = Means::Cgroup;
             let who = Who::Cgroup(group.cgroup().to_string());
@@ -77,9 +78,9 @@ impl Cover {
         // The eBPF program of a cgroup cannot be narrowed, and yields to that of one above.
         self.cgroup.take_if(|group| {
             let above = group.cgroup().parent();
-            filter.is_some() || above.is_some_and(|above| Purpose::of(&above).is_some())
+            is_narrowed || above.is_some_and(|above| Purpose::of(&above).is_some())
         });
-        if filter.is_some() {
+        if is_narrowed {
             self.means = Means::NarrowedTags;
             match request.only_attached().reserve() {
                 Err(error) if is_about_means(&error) => {}

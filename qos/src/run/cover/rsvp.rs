@@ -26,11 +26,12 @@ pub struct Signalled {
 
 impl Cover {
     pub(super) fn start_rsvp(&mut self, args: &Args) -> Result<()> {
-        let whole = self
-            .ticket
-            .filter
-            .and_then(|pattern| pattern.exact())
-            .filter(|flow| flow.to.address.is_some() && flow.to.port.is_some());
+        // Of a name's several addresses, the program's choice is found when it sends.
+        let only = match self.ticket.filters[..] {
+            [pattern] => pattern.exact(),
+            _ => None,
+        };
+        let whole = only.filter(|flow| flow.to.address.is_some() && flow.to.port.is_some());
         let named = whole.map(|flow| {
             Ok((
                 flow,
