@@ -161,3 +161,35 @@ fn it_fails_with_the_cause_and_the_undoing_if_the_link_cannot_be_managed() {
     let failed = Finished::of(&setup).exits(1).says("eth0 is out of service");
     assert!(failed.stdout.contains("To undo") && !failed.stdout.contains("Try"));
 }
+
+#[test]
+fn a_user_whom_it_allows_needs_no_sudo_for_the_recipes_flags() {
+    let bed = Bed::new(0, 0);
+    // As on a router that has had another shaper.
+    bed.sender.shell("tc qdisc add dev eth0 root handle 1: htb");
+    let machine = Machine::new(&bed.sender);
+    let _manager = machine.enter("qos setup --bandwidth 20mbit --allow nobody --replace-qdisc");
+    let flags = [
+        "--rate 3mbit --delay 20ms",
+        "--rate 7mbit --service controlled-load",
+        "--limit 6mbit",
+        // A cap takes nothing from the user's quota.
+        "--limit 50mbit",
+        "--service background",
+    ];
+    let script = format!("echo a | socat -u - UDP:{}; sleep 60", bed.to(9));
+    let _programs = flags.map(|flags| {
+        let run = bed.sender.qos_as(NOBODY, &format!("run {flags} -- sh -c"));
+        let program = run.word(&script).start();
+        program.wait_for("reserved").unwrap();
+        program
+    });
+    bed.sender
+        .wait_for_status("each to count its packet", |status| {
+            let all = status["reservations"].as_array().unwrap();
+            let has_counted = |one: &&Value| one["counters"]["sent_packets"] == 1;
+            all.iter().filter(has_counted).count() == flags.len()
+        });
+    let top = bed.sender.qos_as(NOBODY, "top -n 1 --interval 100ms");
+    top.finish().exits(0).says("background");
+}

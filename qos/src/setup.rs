@@ -48,6 +48,9 @@ pub struct Args {
     /// Let this user reserve without sudo
     #[arg(long, value_name = "USER")]
     allow: Vec<String>,
+    /// Remove a qdisc that somebody else put on the uplink; it is not put back
+    #[arg(long)]
+    replace_qdisc: bool,
     /// Schedule at the rates as they are given
     #[arg(long)]
     exact: bool,
@@ -127,6 +130,7 @@ fn plan(args: &Args) -> Result<Plan> {
         exempt: args.exempt.clone(),
         probe: args.probe.clone(),
         overhead: args.overhead.clone(),
+        replace_qdisc: args.replace_qdisc,
         users: args.allow.clone(),
     };
     if args.bandwidth.is_none() {

@@ -26,6 +26,7 @@ pub struct Plan {
     pub exempt: Vec<String>,
     pub probe: Vec<IpAddr>,
     pub overhead: Option<String>,
+    pub replace_qdisc: bool,
     pub users: Vec<String>,
 }
 
@@ -87,6 +88,17 @@ impl Plan {
         self.outward().value.parse().ok()
     }
 
+    /// Those whom setup allows own the line, so they may hold all of it, in both directions.
+    fn quota(&self) -> Option<Rate> {
+        let outward = self.bandwidth().filter(|_| !self.users.is_empty())?;
+        let inward = self.inward().and_then(|inward| inward.value.parse().ok());
+        Some(
+            outward
+                .saturating_add(inward.unwrap_or_default())
+                .min(Rate::MAX),
+        )
+    }
+
     pub fn summary(&self) -> String {
         let mut text = format!("{} sends at {}", self.interface, self.outward().words);
         if let Some(inward) = self.inward() {
@@ -104,6 +116,10 @@ impl Plan {
         let probe = setting("probe", list(&self.probe), "[\"192.0.2.1\"]");
         let overhead = self.overhead.as_deref().map(Value::from);
         let overhead = setting("overhead", overhead, "\"ethernet\"");
+        let replace_qdisc = self.replace_qdisc.then_some(true.into());
+        let replace_qdisc = setting("replace-qdisc", replace_qdisc, "true");
+        let quota = self.quota().map(|rate| rate.to_string().into());
+        let quota = setting("max-rate", quota, "\"10mbit\"");
         let users = setting("users", list(&self.users), "[\"1000\"]");
         format!(
             r#"# The config of qos-manager, from `qos setup`. After a change, apply it with
@@ -123,10 +139,14 @@ bandwidth = {bandwidth}
 {probe}
 # What the line adds to each frame: ethernet, pppoe, docsis, vdsl, or bytes.
 {overhead}
+# Remove a qdisc that somebody else has put on the interface.
+{replace_qdisc}
 
 [access]
 # Who may reserve without sudo.
 {users}
+# The most that each of them may hold.
+{quota}
 
 # A reservation that stands for as long as the manager runs.
 #[[reservation]]
