@@ -13,6 +13,7 @@ mod delay;
 mod figures;
 mod goodput;
 mod health;
+mod links;
 mod logic;
 mod rate;
 mod send;
@@ -21,9 +22,12 @@ mod throughput;
 
 use std::{env, process::ExitCode};
 
-const ALL: [(&str, fn()); 14] = [
+const ALL: [(&str, fn()); 17] = [
     ("delay", delay::under_a_flood),
     ("calls", calls::against_the_bound),
+    ("download", links::incoming_call),
+    ("exempt", links::lan_beside_the_wan),
+    ("limits", links::limits_and_background),
     ("rate", rate::errors),
     ("goodput", goodput::against_reserved_rate),
     ("send", send::through_the_shim),

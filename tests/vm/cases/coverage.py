@@ -149,7 +149,8 @@ def test_wireguard() -> None:
     assert_covered("wg0", receiver)
 
 
-def test_wifi() -> None:
+def add_wifi() -> Host:
+    """`wlan0`, with a peer whose own is `wlan1`."""
     receiver = add_host("peer")
     run("modprobe mac80211_hwsim radios=2")
     defer(lambda: run("modprobe --remove mac80211_hwsim"))
@@ -159,6 +160,11 @@ def test_wifi() -> None:
     for host, name in ((GUEST, "wlan0"), (receiver, "wlan1")):
         join = f"iw {name} ibss join qos 2412 fixed-freq 02:00:00:00:00:07"
         host.run(f"iw {name} set type ibss", f"ip link set {name} up", join)
+    return receiver
+
+
+def test_wifi() -> None:
+    receiver = add_wifi()
     connect("wlan0", receiver, "wlan1")
     assert_covered("wlan0", receiver)
 
