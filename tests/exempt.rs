@@ -114,6 +114,21 @@ fn a_reservation_holds_beside_a_busy_lan_and_is_refused_on_it(engine: Engine) {
     assert_ne!(reservation["health"], "broken", "{reservation:#}");
 }
 
+#[test]
+fn a_program_under_a_reservation_has_the_lans_speed_too() {
+    let home = Home::new();
+    let _manager = home.manager(Engine::Kernel, "on-link");
+    let upload = |to: &Host, address: SocketAddr| {
+        let runner = home.host.qos("run --rate 2mbit -- iperf3");
+        let transfer = Iperf::start_with(runner, to, address, "-t 60").warmed_up();
+        transfer.during(|| sleep(Duration::from_secs(2))).1
+    };
+    let near = upload(&home.gateway, (home.gateway_port.v4, 5201).into());
+    assert!(near > WAN.scale(3, 1), "{near}");
+    let far = upload(&home.far, (home.far_port.v4, 5201).into());
+    assert_rate("through the gateway", far, Rate::from_mbit(2), 0.85, 1.05);
+}
+
 fn on_link_follows_the_addresses(engine: Engine) {
     let home = Home::new();
     let _manager = home.manager(engine, "on-link");

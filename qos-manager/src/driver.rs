@@ -25,7 +25,7 @@ use intserv::{Direction, FlowPattern, Handle};
 pub use mailbox::{Mailbox, Stopped, Urgency, spawn};
 use qos_core::{
     Action, Error, Event, EventKind, Manager, Owner, Placement, Refusal, Request, Reservation,
-    Session, Update,
+    Selector, Session, Update,
 };
 use qos_daemon::{Caller, EventStream, Subscribers};
 use qos_netlink::{Link, Netlink};
@@ -179,6 +179,11 @@ impl Driver {
         enforcer.set(session, page.clone())?;
         if let Some(page) = page {
             page.configure(&session.grant.flowspec, session.grant.buffers);
+            let has_one_far_end = |one: &Selector| one.flow.to.address().is_some();
+            let is_narrow = !selectors.is_empty() && selectors.iter().all(has_one_far_end);
+            if !(is_narrow || enforcer.exempt().is_empty()) {
+                page.allow_for_exemptions();
+            }
         }
         Ok(())
     }

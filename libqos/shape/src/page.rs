@@ -199,6 +199,14 @@ impl Page {
         self.shaping_is_default.store(1, Relaxed);
     }
 
+    /// The manager says, after [`Self::configure`], that some of what is sent may be exempt. Senders
+    /// cannot tell which, so unless a shaping was chosen, the engine alone holds the rate.
+    pub fn allow_for_exemptions(&self) {
+        if self.shaping_is_default.load(Relaxed) != 0 {
+            self.buffers.store(0, Relaxed);
+        }
+    }
+
     #[inline]
     fn shaping(&self, asked: Shaping) -> Shaping {
         let is_guaranteed = self.buffers.load(Relaxed) != 0;
