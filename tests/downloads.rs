@@ -59,6 +59,24 @@ fn an_incoming_call_passes_four_downloads(engine: Engine) {
     assert_eq!(status["interfaces"].as_array().unwrap().len(), 1);
 }
 
+/// The machine's own congestion control, which is often BBR, and not cubic.
+fn downloads_waste_little_of_the_line(engine: Engine) {
+    let bed = Bed::new(0, 0);
+    let _manager = manager(&bed.receiver, engine);
+    let transfer = Iperf::start(&bed.sender, &bed.receiver, bed.to(5201), "-t 60 -P 4").warmed_up();
+    let best_effort = || {
+        let queues = bed.receiver.status()["interfaces"][0]["download"]["queues"].take();
+        let counters = &queues.as_array().unwrap().last().unwrap()["counters"];
+        ["sent_packets", "dropped_packets"].map(|key| counters[key].as_u64().unwrap())
+    };
+    sleep(Duration::from_secs(2));
+    let [sent_before, dropped_before] = best_effort();
+    transfer.during(|| sleep(Duration::from_secs(4)));
+    let [sent, dropped] = best_effort();
+    let lost = (dropped - dropped_before) as f64 / (sent - sent_before) as f64;
+    assert!(lost < 0.05, "{lost}");
+}
+
 fn a_flood_that_ignores_drops_breaks_the_promise_aloud(engine: Engine) {
     let bed = Bed::new(0, 0);
     let _manager = manager(&bed.receiver, engine);
@@ -210,6 +228,7 @@ fn downloads_come_and_go_with_a_reload() {
 
 on_both_engines!(
     an_incoming_call_passes_four_downloads,
+    downloads_waste_little_of_the_line,
     a_flood_that_ignores_drops_breaks_the_promise_aloud,
     traffic_flows_whatever_becomes_of_the_manager_or_its_ifb,
     a_firewall_on_the_ingress_hook_still_applies,

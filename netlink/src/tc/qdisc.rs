@@ -1,5 +1,7 @@
 //! Adding, changing and removing qdiscs.
 
+use std::time::Duration;
+
 use intserv::{Bytes, Rate};
 use netlink_packet_route::{
     RouteNetlinkMessage::{DelQueueDiscipline, NewQueueDiscipline},
@@ -99,12 +101,15 @@ pub enum Qdisc {
     Pfifo(u32),
     /// Flow queueing with CoDel, at the kernel's defaults.
     FqCodel,
+    /// The same with another target for the delay.
+    FqCodelWithTarget(Duration),
     /// The hooks for ingress and egress filters; its parent is `TcHandle::CLSACT`.
     Clsact,
 }
 
 impl Qdisc {
     fn attributes(&self) -> Vec<TcAttribute> {
+        const FQ_CODEL_TARGET: u16 = 1;
         const HTB_INIT: u16 = 2;
         const HTB_DIRECT_QLEN: u16 = 5;
         const HTB_VERSION: u32 = 3;
@@ -124,6 +129,10 @@ impl Qdisc {
             Self::Bfifo(limit) => options("bfifo", words(&[saturate(limit.get())])),
             Self::Pfifo(limit) => options("pfifo", words(&[limit])),
             Self::FqCodel => vec![TcAttribute::Kind("fq_codel".into())],
+            Self::FqCodelWithTarget(target) => {
+                let micros = saturate(target.as_micros() as u64);
+                options("fq_codel", nested([(FQ_CODEL_TARGET, words(&[micros]))]))
+            }
             Self::Clsact => vec![TcAttribute::Kind("clsact".into())],
         }
     }

@@ -34,6 +34,7 @@ pub struct Fair {
     pub limit: usize,
     byte_limit: u64,
     frame: u32,
+    least_target: Duration,
     target: Duration,
     interval: Duration,
 }
@@ -62,6 +63,7 @@ impl Fair {
             limit: (byte_limit / 1024) as usize,
             byte_limit,
             frame: link.frame,
+            least_target: Duration::ZERO,
             target,
             interval: INTERVAL + target,
         }
@@ -69,9 +71,15 @@ impl Fair {
 
     /// Suits CoDel and the limit in bytes to another rate. The buffers stay as they are.
     pub fn set_link(&mut self, link: &Link) {
-        self.target = target(link);
+        self.target = target(link).max(self.least_target);
         self.interval = INTERVAL + self.target;
         self.byte_limit = byte_limit(link);
+    }
+
+    pub fn set_least_target(&mut self, least: Duration) {
+        self.least_target = least;
+        self.target = self.target.max(least);
+        self.interval = INTERVAL + self.target;
     }
 
     pub fn grow(&mut self, flow: usize) {

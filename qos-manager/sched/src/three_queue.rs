@@ -100,6 +100,12 @@ impl ThreeQueue {
         }
     }
 
+    /// Lets a best-effort flow queue for at least `target` before CoDel acts on it.
+    pub fn with_least_target(mut self, target: Duration) -> Self {
+        self.q3.set_least_target(target);
+        self
+    }
+
     /// The buckets that a guaranteed session's output keeps to: (rate, depth) for the mean and
     /// the peak. Tokens are spent as a packet leaves, so a bucket must hold two packets and what
     /// comes in during `latency`, or a packet that waited for the link would cost the next its turn.

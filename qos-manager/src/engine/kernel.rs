@@ -162,8 +162,9 @@ impl Kernel {
         self.set_fixed_classes()?;
         control::add_queues(&mut self.netlink, index)?;
         let best_effort = tree::leaf_handle(BEST_EFFORT);
+        let fair = (self.model.codel_target()).map_or(Qdisc::FqCodel, Qdisc::FqCodelWithTarget);
         self.fq_codel = (self.netlink)
-            .add_qdisc(index, BEST_EFFORT, best_effort, &Qdisc::FqCodel)
+            .add_qdisc(index, BEST_EFFORT, best_effort, &fair)
             .is_ok();
         if !self.fq_codel {
             let fifo = tree::short_fifo(&self.model);

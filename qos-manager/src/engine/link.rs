@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use intserv::{Bytes, Rate, duration::show};
+use intserv::{Bytes, Direction, Rate, duration::show};
 use qos_core::{Capacity, Shares};
 use qos_sched::Policy;
 
@@ -80,6 +80,14 @@ impl LinkModel {
             mtu: self.mtu,
             framing: self.framing,
         }
+    }
+
+    /// CoDel's target for best effort, if the usual one will not do.
+    ///
+    /// A download that we drop has used the line already. BBR slows down for a queue, and hardly
+    /// for a loss, so at the usual 5 ms it would send enough again to fill the queue upstream.
+    pub fn codel_target(&self) -> Option<Duration> {
+        (Direction::of_link(&self.name) == Direction::In).then_some(Duration::from_millis(50))
     }
 
     /// The largest frame.

@@ -38,11 +38,9 @@ pub fn discipline(link: &LinkModel) -> Result<Box<dyn Discipline>, LinkError> {
     let scheduled = scheduler_link_at(link, link.ceiling);
     let Some(policy) = &link.policy else {
         let best_effort = link.share_at(link.shares.best_effort.max, link.ceiling);
-        return Ok(Box::new(ThreeQueue::new(
-            &scheduled,
-            blocking(link),
-            best_effort,
-        )));
+        let queues = ThreeQueue::new(&scheduled, blocking(link), best_effort);
+        let target = link.codel_target().unwrap_or_default();
+        return Ok(Box::new(queues.with_least_target(target)));
     };
     if link.ceiling > link.bandwidth && !matches!(policy, Policy::Fifo(_) | Policy::Priq(_)) {
         return Err(LinkError::FixedOnly(policy.name()));
