@@ -23,6 +23,7 @@ mod flood;
 mod host;
 mod network;
 mod process;
+mod relay;
 mod stream;
 mod trace;
 
@@ -38,6 +39,7 @@ pub use flood::Flood;
 pub use host::Host;
 pub use network::{Lab, Port, Wire};
 pub use process::Process;
+pub use relay::{Radio, Relay};
 pub use stream::{Sink, Stream, ip_udp_headers, receive_stamped, wall_clock};
 pub use trace::{Arrival, Trace};
 

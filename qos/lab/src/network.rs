@@ -20,7 +20,7 @@ use qos_netlink::{
 };
 use tempfile::TempDir;
 
-use crate::{Host, enter, wait_for};
+use crate::{Host, Relay, enter, wait_for};
 
 const BRIDGE: &str = "br0";
 const FRAME: u64 = 1514;
@@ -40,6 +40,7 @@ pub struct Port {
     /// Its IPv6 address.
     pub v6: IpAddr,
     network: u8,
+    member: u8,
 }
 
 impl Port {
@@ -68,6 +69,7 @@ impl Port {
             v4: v4.into(),
             v6: v6.into(),
             network,
+            member,
         })
     }
 
@@ -219,6 +221,28 @@ impl Lab {
     pub fn switch(&self, port: &Port) -> Option<Host> {
         let networks = self.networks.lock().unwrap_or_else(PoisonError::into_inner);
         networks.get(usize::from(port.network) - 1)?.clone()
+    }
+
+    /// Changes the direction of a wire that leads to `port`. What it has queued stays.
+    pub fn set_wire(&self, port: &Port, wire: Wire) -> Result<()> {
+        let switch = self.switch(port).context("only a wire can be changed")?;
+        let index = switch.index(&format!("eth{}", port.member - 1))?;
+        Ok((switch.netlink()?).change_qdisc(index, TcHandle::ROOT, &wire.qdisc())?)
+    }
+
+    /// Joins two hosts through a thread of this process, which takes `round_trip`. It returns the
+    /// port of each, and the relay, without which no packet passes.
+    pub fn relay(&self, a: &Host, b: &Host, round_trip: Duration) -> Result<([Port; 2], Relay)> {
+        let (network, _) = self.add_network(false)?;
+        let (near, far) = (a.next_interface(), b.next_interface());
+        let relay = Relay::start([(a, &near), (b, &far)], round_trip)?;
+        let ports = [
+            Port::configure(a, near, network, 1)?,
+            Port::configure(b, far, network, 2)?,
+        ];
+        ports[0].wait_until_ready(a)?;
+        ports[1].wait_until_ready(b)?;
+        Ok((ports, relay))
     }
 
     /// Cuts or mends the wire or LAN that `port` is on. No host loses its carrier.
