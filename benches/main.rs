@@ -7,6 +7,7 @@ mod harness;
 #[path = "../qos/src/plot.rs"]
 mod plot;
 
+mod autorate;
 mod calls;
 mod control;
 mod delay;
@@ -22,7 +23,7 @@ mod throughput;
 
 use std::{env, process::ExitCode};
 
-const ALL: [(&str, fn()); 17] = [
+const ALL: [(&str, fn()); 19] = [
     ("delay", delay::under_a_flood),
     ("calls", calls::against_the_bound),
     ("download", links::incoming_call),
@@ -30,6 +31,8 @@ const ALL: [(&str, fn()); 17] = [
     ("limits", links::limits_and_background),
     ("rate", rate::errors),
     ("goodput", goodput::against_reserved_rate),
+    ("steps", autorate::on_a_link_that_steps),
+    ("lte", autorate::on_lte),
     ("send", send::through_the_shim),
     ("classes", send::among_many_reservations),
     ("throughput", throughput::of_each_engine),

@@ -2,6 +2,7 @@
 
 mod harness;
 
+mod autorate;
 mod changes;
 mod classifier;
 mod control_traffic;

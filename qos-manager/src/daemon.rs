@@ -169,6 +169,7 @@ async fn serve(
         outcome = reloads => outcome,
         outcome = follow_kernel(&driver, &follower, changes) => outcome,
         outcome = driver::health::watch(driver.clone()) => Ok(outcome?),
+        outcome = driver::autorate::watch(driver.clone()) => Ok(outcome?),
         outcome = ownership::watch(driver.clone()) => Ok(outcome?),
     }
 }

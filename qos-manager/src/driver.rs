@@ -2,6 +2,7 @@
 //! and carries out what the core decides. Nothing that a client can make block happens here.
 
 mod attachments;
+pub mod autorate;
 mod below;
 mod claim;
 mod coverage;
@@ -12,6 +13,7 @@ mod ifb;
 mod interface;
 mod mailbox;
 mod network;
+mod pace;
 mod receivers;
 mod status;
 
@@ -42,6 +44,8 @@ pub struct Driver {
     attachments: HashMap<Handle, Attachments>,
     subscribers: Subscribers<v1::Event>,
     health: health::Monitor,
+    /// For each interface in service whose bandwidth moves.
+    probing: HashMap<String, autorate::Probing>,
 }
 
 impl Driver {
@@ -54,6 +58,7 @@ impl Driver {
             attachments: HashMap::new(),
             subscribers: Subscribers::default(),
             health: health::Monitor::default(),
+            probing: HashMap::new(),
         })
     }
 

@@ -12,11 +12,11 @@ use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use control_slot::control_slot;
-use intserv::{Bytes, Flow, Rate};
+use intserv::{Flow, Rate};
 pub use kernel::is_root as is_kernel_root;
 pub use link::{LinkError, LinkModel};
 pub use qos_core::Slot;
-use qos_core::health::{LinkReading, Reading};
+use qos_core::health::{LinkReading, Reading, Traffic};
 use qos_core::{Grant, Model, Selector};
 use qos_netlink::{Link, Netlink};
 use qos_proto::v1::{Counters, Queue};
@@ -122,7 +122,6 @@ impl Session {
 }
 
 /// Dropping an engine leaves its interface as it was found.
-#[expect(dead_code, reason = "nothing moves the rate yet")]
 pub trait Engine: Send {
     /// Adds a session, or changes the one in its slot. A failure leaves things as they were.
     fn set(&mut self, session: &Session) -> Result<()>;
@@ -133,8 +132,11 @@ pub trait Engine: Send {
     /// Runs the link at `rate`, from its floor to its ceiling. No session is touched and no packet
     /// is lost, and the cost does not depend on their number. A retune goes back to the floor.
     fn set_rate(&mut self, rate: Rate) -> Result<()>;
-    /// All that it has sent, as the link's rate counts it. The total may start again from zero.
-    fn link_bytes(&mut self) -> Option<Bytes>;
+    /// Until the next `set_rate`, runs the link at its floor and gives what is not reserved only
+    /// best effort's minimum share.
+    fn hold_back(&mut self) -> Result<()>;
+    /// Its totals, at a cost that does not depend on the number of sessions.
+    fn throughput(&mut self) -> Option<Throughput>;
     /// The priority with which a probe waits for no other packet.
     fn probe_tag(&self) -> u32;
     /// The priority that takes a packet past it, if its link has exemptions.
@@ -155,6 +157,14 @@ pub trait Engine: Send {
     fn read_link(&mut self) -> LinkReading {
         LinkReading::default()
     }
+}
+
+/// The IP datagrams of all queues together. A total may start again from zero.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Throughput {
+    pub sent: Traffic,
+    pub dropped: u64,
+    pub backlog: Traffic,
 }
 
 /// What an engine has counted.

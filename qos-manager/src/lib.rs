@@ -14,8 +14,10 @@ mod engine;
 mod message;
 mod metrics;
 mod ownership;
+mod prober;
 mod senders;
 mod service;
+mod speed;
 mod wireless;
 
 pub use args::Args;

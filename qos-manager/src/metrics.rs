@@ -1,11 +1,19 @@
 //! The manager's status as Prometheus metrics. There are none for single reservations, whose
 //! number has no bound and whose names belong to their owners.
 
+use intserv::Direction;
 use qos_core::Owner;
 use qos_daemon::metrics::Exposition;
 use qos_proto::v1;
 
 use crate::driver::{Mailbox, Urgency};
+
+/// Each direction of an interface that is scheduled, with its name as a link.
+fn directions(interface: &v1::Interface) -> impl Iterator<Item = (String, &v1::Interface)> {
+    let named = |download| (Direction::In.link_name(&interface.name), download);
+    let download = interface.download.as_deref().map(named);
+    std::iter::once((interface.name.clone(), interface)).chain(download)
+}
 
 pub async fn render(driver: Mailbox) -> String {
     let request = v1::StatusRequest {
@@ -19,8 +27,8 @@ pub async fn render(driver: Mailbox) -> String {
     });
     let (status, health_counts) = status.await.unwrap_or_default();
     let mut metrics = Exposition::new("qos");
-    for one in &status.interfaces {
-        let labels = [("interface", one.name.as_str())];
+    for (name, one) in status.interfaces.iter().flat_map(directions) {
+        let labels = [("interface", name.as_str())];
         metrics.gauge(
             "in_service",
             "1 if it takes reservations",
@@ -32,6 +40,14 @@ pub async fn render(driver: Mailbox) -> String {
             "The link's bandwidth",
             &labels,
             one.bandwidth_bps,
+        );
+        metrics.gauge("rate_bps", "The rate in force", &labels, one.rate_bps);
+        metrics.gauge("ceiling_bps", "The highest rate", &labels, one.ceiling_bps);
+        metrics.gauge(
+            "silent_probes",
+            "Probe addresses that do not answer",
+            &labels,
+            one.silent_probes.len() as u64,
         );
         metrics.gauge(
             "memory_bytes",

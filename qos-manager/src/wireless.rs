@@ -10,7 +10,7 @@ pub fn resets_priority(link: &Link) -> bool {
 }
 
 /// `/sys` may show another namespace, and newer drivers are missing from `/proc`.
-fn is_wireless(name: &str) -> bool {
+pub fn is_wireless(name: &str) -> bool {
     let listed = fs::read_to_string("/proc/thread-self/net/wireless").unwrap_or_default();
     let mut names = listed.lines().filter_map(|line| line.split(':').next());
     names.any(|one| one.trim() == name)

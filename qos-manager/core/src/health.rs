@@ -226,6 +226,9 @@ impl Watch {
             true => interval.breach(link, self.standing),
             false => None,
         };
+        // A link that is too slow fails the next packet too, so an idle owner is told as well.
+        let shortfall = link.shortfall.filter(|_| promise.is_reserved);
+        let breach = shortfall.map(|wait| Breach::BelowFloor { wait }).or(breach);
         // Traffic that passes the engine by is not counted, so it looks like none at all.
         let breach = link.is_bypassed.then_some(Breach::Bypassed).or(breach);
         let breach = (link.arrivals.is_diverted)

@@ -339,3 +339,28 @@ fn a_driver_that_counts_late_is_no_bypass() {
     assert_eq!(bypassed_seconds(|second| 2000 * (second / 2)), 0);
     assert_eq!(bypassed_seconds(|second| 1200 * second), 20);
 }
+
+#[test]
+fn a_link_below_its_floor_breaks_even_an_idle_reservation_but_not_for_a_moment() {
+    let wait = Duration::from_millis(80);
+    let changes = |promise: Promise, short: std::ops::Range<u64>| {
+        let mut watch = Watch::new(Time::ZERO);
+        let change = |second| {
+            let faults = LinkFaults {
+                shortfall: short.contains(&second).then_some(wait),
+                ..LinkFaults::default()
+            };
+            let health = watch.observe(at(1000 * second), &promise, Reading::default(), &faults);
+            Some((second, health?))
+        };
+        (1..20).filter_map(change).collect::<Vec<_>>()
+    };
+    let broken = Health::Broken(Breach::BelowFloor { wait });
+    assert_eq!(changes(promise(), 5..10), [(7, broken), (12, Health::Idle)]);
+    assert_eq!(changes(promise(), 5..7), []);
+    let limit = Promise {
+        is_reserved: false,
+        ..promise()
+    };
+    assert_eq!(changes(limit, 5..10), []);
+}

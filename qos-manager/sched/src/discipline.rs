@@ -73,6 +73,12 @@ pub trait Discipline: Send {
     /// The link's rate has moved, to no more than the one that it was built for.
     fn set_link(&mut self, _link: &Link) {}
 
+    /// Until the next `set_link`, holds what is not reserved to `rate`. It returns false if it
+    /// does not tell that from the rest, and the whole link is held then.
+    fn hold_back(&mut self, _rate: Rate, _burst: Bytes) -> bool {
+        false
+    }
+
     /// Adds or changes a session that has `buffers` and takes `link_rate` of the link.
     fn set_session(
         &mut self,

@@ -114,6 +114,14 @@ impl Scheduler {
         self.discipline.set_link(&link);
     }
 
+    /// Until the next [`Self::set_link`], holds what is not reserved to `rate`.
+    pub fn hold_back(&mut self, rate: Rate) {
+        let burst = self.link.frame.into();
+        if !self.discipline.hold_back(rate, burst) {
+            self.pace.set(rate, burst);
+        }
+    }
+
     /// Adds a session, or changes `id`. With a `pool`, that replaces its own, which is returned.
     pub fn set_session(
         &mut self,

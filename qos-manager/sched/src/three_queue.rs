@@ -327,9 +327,15 @@ impl Discipline for ThreeQueue {
     fn set_link(&mut self, link: &Link) {
         let bandwidth = link.bandwidth.scale(self.q3_share, MILLION);
         self.q3.set_link(&Link { bandwidth, ..*link });
+        self.q3_ceiling.take_if(|_| self.q3_share == MILLION);
         if let Some(ceiling) = &mut self.q3_ceiling {
             ceiling.set(bandwidth, link.burst);
         }
+    }
+
+    fn hold_back(&mut self, rate: Rate, burst: Bytes) -> bool {
+        self.q3_ceiling.get_or_insert_default().set(rate, burst);
+        true
     }
 
     fn shaped(&self, id: SessionId) -> u64 {

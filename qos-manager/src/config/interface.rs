@@ -1,6 +1,9 @@
 //! The settings of one interface.
 
-use std::{net::IpAddr, time::Duration};
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    time::Duration,
+};
 
 use intserv::{Bytes, Direction, Rate};
 use qos_core::{Model, Share, Shares};
@@ -251,6 +254,15 @@ impl InterfaceConfig {
     }
 
     fn check_probes(&self) -> Result<(), String> {
+        let is_one_host = |address: &&IpAddr| match address.to_canonical() {
+            one if one.is_unspecified() || one.is_loopback() || one.is_multicast() => false,
+            one => one != Ipv4Addr::BROADCAST && one == **address,
+        };
+        if let Some(odd) = self.probe.iter().find(|address| !is_one_host(address)) {
+            return Err(format!(
+                "{odd} cannot be probed: give the address of one host beyond the bottleneck"
+            ));
+        }
         let moves = self.moves();
         match self.probe.len() {
             0 if moves => Err(

@@ -50,6 +50,12 @@ pub fn read(
 ) -> Option<LinkReading> {
     let mut reading = interface.engine()?.read_link();
     reading.arrivals = arrivals(netlink, interface);
+    reading.shortfall = interface.shortfall();
+    // Probes pass the user engine by, and that is no fault.
+    if let Some(scheduled) = &mut reading.scheduled {
+        scheduled.packets += interface.probes().packets;
+        scheduled.bytes += interface.probes().bytes;
+    }
     let link = netlink.link(interface.device()).ok()??;
     reading.transmitted = Traffic {
         packets: link.sent_packets,

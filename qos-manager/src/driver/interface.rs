@@ -1,21 +1,27 @@
 //! One direction of a managed interface: its engine, and whether it is in service.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use intserv::{Direction, Rate};
 use ipnet::IpNet;
-use qos_core::{Error, LinkChange};
+use qos_autorate::Decision;
+use qos_core::{Error, LinkChange, health::Traffic};
 use qos_netlink::Link;
+use qos_shape::sys::now;
 
 use super::{
     claim::Claim,
     enforcer::Enforcer,
     exempt,
     ifb::{self, Ifb},
+    pace::{Pace, Passed},
 };
 use crate::{
     classifier::Redirect,
-    config::InterfaceConfig,
+    config::{InterfaceConfig, LinkRate, RateRange},
     engine::{Engine, EngineKind, LinkModel},
+    prober, speed,
 };
 
 /// A lower MTU does not keep the other end from sending datagrams of this size.
@@ -36,6 +42,7 @@ struct Running {
     index: u32,
     kind: EngineKind,
     model: LinkModel,
+    pace: Pace,
     enforcer: Enforcer,
     /// For downloads. It comes after the enforcer, so that it outlasts the redirect.
     ifb: Option<Ifb>,
@@ -70,9 +77,70 @@ impl Interface {
         ifb.map_or(&self.config.name, |ifb| &ifb.link.name)
     }
 
-    /// The most that its engine may be sending now.
+    /// The rate in force.
+    pub fn rate(&self) -> Option<Rate> {
+        let running = self.running.as_ref()?;
+        Some(running.pace.rate(&running.model))
+    }
+
+    /// The most that its engine may have been sending lately.
     pub fn highest_rate(&self) -> Rate {
-        self.link_model().map_or(Rate::ZERO, |link| link.ceiling)
+        let highest = |running: &Running| running.pace.highest_rate(now(), &running.model);
+        self.running.as_ref().map_or(Rate::ZERO, highest)
+    }
+
+    /// Runs the engine as the controller has decided.
+    pub fn follow(&mut self, decision: Decision, shortfall: Option<Duration>) -> Result<()> {
+        let Some(running) = &mut self.running else {
+            return Ok(());
+        };
+        running.pace.shortfall = shortfall;
+        let engine = &mut *running.enforcer.engine;
+        (running.pace).apply(now(), engine, &running.model, decision)
+    }
+
+    /// The delay that probes meet while the link is below its floor.
+    pub fn shortfall(&self) -> Option<Duration> {
+        self.running.as_ref()?.pace.shortfall
+    }
+
+    pub fn count_bytes(&mut self) -> Option<Passed> {
+        let running = self.running.as_mut()?;
+        Some((running.pace).count(&mut *running.enforcer.engine, &running.model))
+    }
+
+    pub fn note_probe(&mut self) {
+        if let Some(running) = &mut self.running {
+            running.pace.probes.packets += 1;
+            running.pace.probes.bytes += running.model.probe_frame().get();
+        }
+    }
+
+    /// The probes that have left by it.
+    pub fn probes(&self) -> Traffic {
+        let running = self.running.as_ref();
+        running.map_or_else(Traffic::default, |running| running.pace.probes)
+    }
+
+    /// Whether it follows its driver's speed, and that is no longer what it runs at. The kernel
+    /// announces no change of speed that keeps the carrier.
+    pub fn has_other_speed(&self, links: &[Link]) -> bool {
+        let link = links.iter().find(|link| link.name == self.config.name);
+        let follows = self.config.rate(self.direction) == Some(LinkRate::Link);
+        let Some((link, model)) = link.filter(|_| follows).zip(self.link_model()) else {
+            return false;
+        };
+        !speed::of(link).is_ok_and(|speed| speed.is_none_or(|speed| speed == model.bandwidth))
+    }
+
+    /// `None` while that is the speed of a link that is down.
+    fn range(&self, link: &Link) -> Result<Option<RateRange>> {
+        Ok(
+            match self.config.rate(self.direction).and_then(LinkRate::range) {
+                Some(given) => Some(given),
+                None => speed::of(link)?.map(RateRange::from),
+            },
+        )
     }
 
     /// It takes effect at the next refresh.
@@ -146,7 +214,13 @@ impl Interface {
     /// Starts or retunes the engine, and returns what that means for the core if the link is up.
     fn run_on(&mut self, link: &Link, links: &[Link]) -> Result<Option<LinkChange>> {
         let kind = self.config.engine();
-        let range = self.config.assumed_range(self.direction);
+        let Some(range) = self.range(link)? else {
+            self.running = None;
+            return Ok(None);
+        };
+        if self.config.moves() {
+            prober::check_rights()?;
+        }
         let mtu = match self.direction {
             Direction::Out => link.mtu,
             Direction::In => link.mtu.max(LEAST_INCOMING_MTU),
@@ -184,6 +258,7 @@ impl Interface {
             }
             running.enforcer.engine.retune(&model)?;
             running.model = model;
+            running.pace.note_retuned();
         }
         Ok(Some(if was_in_service {
             LinkChange::Retuned(admission)
@@ -232,6 +307,7 @@ impl Interface {
             index: link.index,
             kind,
             model,
+            pace: Pace::default(),
             enforcer,
             ifb,
             _claim: claim,

@@ -83,7 +83,8 @@ impl Driver {
             }
             all_running &= interface.engine().is_some();
         }
-        if !all_running {
+        let has_other_speed = |one: &Interface| one.has_other_speed(&self.links);
+        if !all_running || self.interfaces.values().any(has_other_speed) {
             self.handle_network_change();
         }
         self.core.handle_tick();

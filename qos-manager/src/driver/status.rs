@@ -21,7 +21,11 @@ impl Driver {
             for (name, interface) in &mut self.interfaces {
                 let grantable =
                     |service| is_whole.then(|| self.core.grantable(caller, name, service));
-                let status = describe(interface, self.core.ledger(name), grantable);
+                let mut status = describe(interface, self.core.ledger(name), grantable);
+                if let Some(probing) = self.probing.get(name) {
+                    let silent = probing.silent_addresses();
+                    status.silent_probes = silent.map(ToString::to_string).collect();
+                }
                 // A download's name sorts right after that of its interface.
                 match (interface.direction(), response.interfaces.last_mut()) {
                     (Direction::In, Some(outgoing)) => outgoing.download = Some(status.into()),
@@ -70,7 +74,7 @@ fn describe(
         engine: config.engine().to_string(),
         discipline: discipline.unwrap_or("three-queue").into(),
         bandwidth_bps: floor.bps(),
-        rate_bps: floor.bps(),
+        rate_bps: interface.rate().unwrap_or(floor).bps(),
         ceiling_bps: given.map_or(floor, |range| range.ceiling).bps(),
         memory_bytes: config.memory.get(),
         suspended: interface.trouble().unwrap_or_default().into(),

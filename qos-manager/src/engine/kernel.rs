@@ -17,7 +17,7 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
 use filters::Filters;
-use intserv::{Bytes, Rate, Treatment};
+use intserv::{Rate, Treatment};
 pub use model::KernelModel;
 use qos_core::health::Reading;
 use qos_netlink::{
@@ -27,7 +27,7 @@ use qos_netlink::{
 use qos_proto::v1::{Counters, Queue};
 use tree::{BEST_EFFORT, HTB, LINK, ROOT};
 
-use super::{Engine, LinkModel, Report, Session, Slot};
+use super::{Engine, LinkModel, Report, Session, Slot, Throughput};
 use crate::wireless;
 
 /// How many ticks a removed session's packets have to leave.
@@ -282,10 +282,12 @@ impl Engine for Kernel {
         self.run_at(rate)
     }
 
-    fn link_bytes(&mut self) -> Option<Bytes> {
-        let sent = self.stats(LINK)?;
-        let framing = sent.packets * u64::from(self.model.framing);
-        Some(Bytes::new(sent.bytes + framing))
+    fn hold_back(&mut self) -> Result<()> {
+        self.lend_nothing()
+    }
+
+    fn throughput(&mut self) -> Option<Throughput> {
+        self.read_root()
     }
 
     fn probe_tag(&self) -> u32 {

@@ -22,7 +22,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use hook::Hook;
 use inlet::Inlet;
-use intserv::{Bytes, Rate};
+use intserv::Rate;
 pub use model::UserModel;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use output::Output;
@@ -40,7 +40,7 @@ use qos_sched::{
 };
 use qos_shape::sys::now;
 
-use super::{Engine, LinkModel, Report, Session, Slot, regulation};
+use super::{Engine, LinkModel, Report, Session, Slot, Throughput, regulation};
 
 /// What all sessions of a link share when a stall has filled their pools.
 const SPARE_BUFFERS: usize = 2048;
@@ -313,15 +313,31 @@ impl Engine for User {
         let mut state = self.path.lock();
         let link = model::scheduler_link_at(&state.model, rate);
         state.scheduler.set_link(link);
+        drop(state);
+        // It may be asleep until a time that was worked out for a lower rate.
+        self.ring_bell();
         Ok(())
     }
 
-    fn link_bytes(&mut self) -> Option<Bytes> {
-        let state = self.path.lock();
-        let framing = u64::from(state.model.framing);
-        let tallies = state.scheduler.tallies().iter();
-        let sent = tallies.map(|tally| tally.sent_bytes + tally.sent * framing);
-        Some(Bytes::new(sent.sum()))
+    fn hold_back(&mut self) -> Result<()> {
+        let mut state = self.path.lock();
+        let link = model::scheduler_link(&state.model);
+        let best_effort = state.model.shares.best_effort.min;
+        state.scheduler.set_link(link);
+        state.scheduler.hold_back(best_effort);
+        Ok(())
+    }
+
+    fn throughput(&mut self) -> Option<Throughput> {
+        let mut total = Throughput::default();
+        for tally in self.path.lock().scheduler.tallies() {
+            total.sent.packets += tally.sent;
+            total.sent.bytes += tally.sent_bytes;
+            total.dropped += tally.dropped;
+            total.backlog.packets += tally.backlog;
+            total.backlog.bytes += tally.backlog_bytes;
+        }
+        Some(total)
     }
 
     /// Probes pass the engine by, so that its thread's lateness is not taken for the link's.

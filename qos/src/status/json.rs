@@ -148,6 +148,7 @@ fn interface(one: &v1::Interface) -> Value {
         "rate_bps": words::rate_in_force(one),
         "ceiling_bps": one.ceiling_bps.max(one.bandwidth_bps),
         "exempt": one.exempt,
+        "silent_probes": one.silent_probes,
         "download": one.download.as_deref().map(interface),
         "mtu": one.mtu,
         "error_terms": terms(one.error_terms),

@@ -80,6 +80,12 @@ pub fn link_summary(link: &v1::Interface) -> String {
     if !link.exempt.is_empty() {
         text += &format!("; exempt: {}", link.exempt.join(", "));
     }
+    if !link.silent_probes.is_empty() {
+        text += &format!(
+            "; no answer to probes from {}",
+            link.silent_probes.join(", ")
+        );
+    }
     text
 }
 

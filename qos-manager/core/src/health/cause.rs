@@ -73,6 +73,7 @@ pub enum Breach {
     Lost,
     DroppedBelow,
     QueuedBelow { wait: Duration },
+    BelowFloor { wait: Duration },
     Stalled { longest: Duration },
     Lapsed,
     Bypassed,
@@ -104,6 +105,13 @@ impl fmt::Display for Breach {
                 f,
                 "packets that we have sent wait about {} in a queue below ours: {LOWER}, or \
                  remove that queue (see `tc -s qdisc`)",
+                show(wait)
+            ),
+            Self::BelowFloor { wait } => write!(
+                f,
+                "the link carries less than its floor, or others' traffic fills it, and packets \
+                 wait about {} beyond this host: if that lasts, lower the floor of qos-manager's \
+                 --bandwidth or --download",
                 show(wait)
             ),
             Self::Stalled { longest } => write!(

@@ -48,6 +48,8 @@ pub struct LinkReading {
     pub stall: Duration,
     /// Whether a stall since then let packets pass it by.
     pub has_lapsed: bool,
+    /// The delay that probes meet while the link is below its floor.
+    pub shortfall: Option<Duration>,
     /// For a download: what has come in.
     pub arrivals: Option<Arrivals>,
 }
@@ -67,6 +69,8 @@ pub struct LinkFaults {
     pub wait_below: Duration,
     /// The engine's longest stall.
     pub stall: Duration,
+    /// The link was below its floor, and packets waited this long beyond this host.
+    pub shortfall: Option<Duration>,
     /// For a download: what was wrong with what came in.
     pub arrivals: ArrivalFaults,
 }
@@ -103,6 +107,7 @@ impl LinkWatch {
             was_removed: std::mem::take(&mut self.was_removed),
             has_lapsed: reading.has_lapsed,
             stall: reading.stall,
+            shortfall: reading.shortfall,
             ..LinkFaults::default()
         };
         let Some((then, last)) = self.last.replace((now, reading)) else {

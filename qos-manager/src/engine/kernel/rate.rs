@@ -5,13 +5,14 @@
 
 use anyhow::Result;
 use intserv::Rate;
+use qos_core::health::Traffic;
 use qos_netlink::tc::{HtbClass, Qdisc, TcHandle};
 
 use super::{
     Kernel,
     tree::{self, BACKGROUND, BEST_EFFORT, FOREGROUND, LATE_TIMER},
 };
-use crate::engine::{LinkModel, Slot};
+use crate::engine::{LinkModel, Slot, Throughput};
 
 pub const PROBES: Slot = Slot(15);
 
@@ -28,22 +29,55 @@ pub fn probe_class(model: &LinkModel) -> Option<(TcHandle, TcHandle, HtbClass)> 
 
 impl Kernel {
     pub(super) fn run_at(&mut self, rate: Rate) -> Result<()> {
-        let model = &self.model;
-        let burst = model.burst_at(LATE_TIMER, rate);
-        let deeper = burst.saturating_sub(tree::link_burst(model));
+        self.set_root(rate)?;
+        self.set_lenders(
+            rate,
+            self.model.share_at(self.model.shares.best_effort.max, rate),
+        )?;
+        if !self.fq_codel {
+            let fifo = tree::short_fifo_at(&self.model, rate);
+            (self.netlink).change_qdisc(self.index, BEST_EFFORT, &fifo)?;
+        }
+        Ok(())
+    }
 
+    /// A class within its own rate asks no lender, so no promise depends on them. But they are
+    /// charged for it, and below what is booked they would run up a debt that outlasts the pause.
+    pub(super) fn lend_nothing(&mut self) -> Result<()> {
+        let model = &self.model;
+        let best_effort = model.shares.best_effort.min;
+        let own = model.capacity().control.saturating_add(best_effort);
+        let sessions = self
+            .sessions
+            .values()
+            .map(|session| session.grant.link_rate);
+        let booked = sessions.fold(own, Rate::saturating_add);
+        let floor = model.bandwidth;
+        self.set_root(floor)?;
+        self.set_lenders(booked.min(floor), best_effort)
+    }
+
+    fn set_root(&mut self, rate: Rate) -> Result<()> {
+        let model = &self.model;
+        let deeper = (model.burst_at(LATE_TIMER, rate)).saturating_sub(tree::link_burst(model));
         let mut root = tree::root(model);
         if let Qdisc::Tbf(filter) = &mut root {
             filter.rate = model.share_at(filter.rate, rate);
             filter.burst = filter.burst.saturating_add(deeper);
             filter.limit = filter.burst;
         }
-        (self.netlink).change_qdisc(self.index, tree::root_parent(model), &root)?;
+        Ok((self.netlink).change_qdisc(self.index, tree::root_parent(model), &root)?)
+    }
 
+    fn set_lenders(&mut self, rate: Rate, best_effort: Rate) -> Result<()> {
+        let model = &self.model;
+        let burst = model.burst_at(LATE_TIMER, rate);
         for (parent, class, mut settings) in tree::fixed_classes(model) {
-            settings.ceil = model.share_at(settings.ceil, rate);
             settings.ceil_burst = burst;
-            if class != BEST_EFFORT {
+            if class == BEST_EFFORT {
+                settings.ceil = best_effort;
+            } else {
+                settings.ceil = model.share_at(settings.ceil, rate);
                 settings.rate = model.share_at(settings.rate, rate);
             }
             if ![BEST_EFFORT, BACKGROUND].contains(&class) {
@@ -51,10 +85,22 @@ impl Kernel {
             }
             (self.netlink).set_class(self.index, parent, class, &settings)?;
         }
-        if !self.fq_codel {
-            let fifo = tree::short_fifo_at(model, rate);
-            (self.netlink).change_qdisc(self.index, BEST_EFFORT, &fifo)?;
-        }
         Ok(())
+    }
+
+    pub(super) fn read_root(&mut self) -> Option<Throughput> {
+        let parent = tree::root_parent(&self.model);
+        let stats = self.netlink.qdisc_stats(self.index, parent).ok()?;
+        Some(Throughput {
+            sent: Traffic {
+                packets: stats.packets,
+                bytes: stats.bytes,
+            },
+            dropped: stats.drops.into(),
+            backlog: Traffic {
+                packets: stats.backlog_packets.into(),
+                bytes: stats.backlog_bytes.into(),
+            },
+        })
     }
 }
