@@ -1,7 +1,10 @@
 //! Looking up and setting routes.
 
+mod flow;
+
 use std::net::IpAddr;
 
+pub use flow::{RouteQuery, Transport};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::{
     AddressFamily,
@@ -61,6 +64,11 @@ fn direct_network(route: &RouteMessage) -> Option<(IpAddr, u8)> {
 impl Netlink {
     /// The route from this host to `destination`, if there is one.
     pub fn route_to(&mut self, destination: IpAddr) -> Result<Option<Route>> {
+        let bits = if destination.is_ipv4() { 32 } else { 128 };
+        self.look_up(message(destination, bits))
+    }
+
+    fn look_up(&mut self, query: RouteMessage) -> Result<Option<Route>> {
         // The last two are what `prohibit` and `blackhole` routes answer.
         const NO_ROUTE: [i32; 4] = [
             libc::ENETUNREACH,
@@ -68,8 +76,7 @@ impl Netlink {
             libc::EACCES,
             libc::EINVAL,
         ];
-        let bits = if destination.is_ipv4() { 32 } else { 128 };
-        let reply = match self.request(GetRoute(message(destination, bits)), 0) {
+        let reply = match self.request(GetRoute(query), 0) {
             Err(error) if NO_ROUTE.contains(&error.errno) => None,
             other => other?.pop(),
         };

@@ -1,4 +1,4 @@
-//! Learning that links, addresses or routes have changed.
+//! Learning that links, addresses, routes or routing rules have changed.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
@@ -6,7 +6,7 @@ use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 
 use crate::Result;
 
-/// A non-blocking descriptor that becomes readable when a link, an address or a route changes.
+/// A non-blocking descriptor that becomes readable when a link, an address, a route or a rule changes.
 ///
 /// It does not say what changed. Notices can be lost under load, so read the tables again.
 #[derive(Debug)]
@@ -22,6 +22,13 @@ impl Watcher {
             | libc::RTMGRP_IPV6_ROUTE;
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind(&SocketAddr::new(0, groups as u32))?;
+        for group in [
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV6_RULE,
+            libc::RTNLGRP_NEXTHOP,
+        ] {
+            socket.add_membership(group)?;
+        }
         socket.set_non_blocking(true)?;
         Ok(Self(socket))
     }
