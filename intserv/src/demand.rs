@@ -59,6 +59,8 @@ pub struct Demand {
     pub priority: u8,
     /// What its rate may shrink to, before it is suspended.
     pub min_rate: Option<Rate>,
+    /// Guaranteed service: what the hops before may add to a burst, which its pool holds too.
+    pub reshaping: Bytes,
 }
 
 impl From<Flowspec> for Demand {
@@ -71,6 +73,7 @@ impl From<Flowspec> for Demand {
             limit: None,
             priority: 0,
             min_rate: None,
+            reshaping: Bytes::ZERO,
         }
     }
 }
@@ -117,6 +120,7 @@ impl TryFrom<Options> for Demand {
             limit: options.limit,
             priority: options.priority,
             min_rate: options.min_rate,
+            reshaping: Bytes::ZERO,
         })
     }
 }

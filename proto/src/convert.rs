@@ -161,7 +161,12 @@ impl TryFrom<v1::Flowspec> for Demand {
                 Some(Condition::WithinErrorTerms(true)) => Delay::Advertised,
             },
         };
-        Self::try_from(options).map_err(|error| Status::invalid_argument(error.to_string()))
+        let demand =
+            Self::try_from(options).map_err(|error| Status::invalid_argument(error.to_string()))?;
+        Ok(Self {
+            reshaping: Bytes::new(message.reshaping_bytes).min(Tspec::MAX_BURST),
+            ..demand
+        })
     }
 }
 
@@ -175,6 +180,7 @@ impl From<Demand> for v1::Flowspec {
         message.tspec = message.tspec.filter(|_| demand.treatment.is_reserved());
         message.service = v1::Service::from(demand.treatment).into();
         message.limit_bps = demand.limit.map_or(0, Rate::bps);
+        message.reshaping_bytes = demand.reshaping.get();
         message.priority = demand.priority.into();
         message.min_rate_bps = demand.min_rate.map_or(0, Rate::bps);
         message.delay = match demand.delay {

@@ -213,6 +213,7 @@ impl Ledger {
             flowspec,
             treatment: demand.treatment,
             limit: demand.limit,
+            reshaping: demand.reshaping,
             link_rate: capacity.link_rate(demand.reserved_rate(), flowspec.tspec().min_packet),
             delay: demand.delay,
             may_be_tcp: selectors.is_empty()

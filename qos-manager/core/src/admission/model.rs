@@ -80,6 +80,8 @@ pub struct Load {
     pub limit: Option<Rate>,
     /// Its bandwidth, with the framing of the smallest packets. Zero if nothing is reserved.
     pub link_rate: Rate,
+    /// What the hops before may add to a burst.
+    pub reshaping: Bytes,
     /// The condition on its bound.
     pub delay: Delay,
     /// Whether TCP may come under it: it has such a flow, or none and takes any tagged socket.

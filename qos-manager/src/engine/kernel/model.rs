@@ -218,8 +218,8 @@ impl KernelModel {
         }
         let tspec = load.flowspec.tspec();
         let terms = ErrorTerms {
+            c: self.terms.c.saturating_add(load.reshaping),
             d: turn.latency().min(bound),
-            ..self.terms
         };
         let burst_rate = match load.delay {
             Delay::AtMost(_) => turn.share(),

@@ -115,7 +115,10 @@ fn limit(model: &LinkModel, session: &Session, class: &Class) -> Bytes {
         return session.grant.pool.max(stalled);
     }
     let needed = match class {
-        Class::Guaranteed { turn, .. } => turn.backlog(),
+        Class::Guaranteed { turn, .. } => {
+            let reshaping = session.grant.load().reshaping;
+            turn.backlog().saturating_add(reshaping)
+        }
         Class::ControlledLoad(charge) | Class::Unreserved(charge) => {
             let excess = model.bandwidth.bytes_in(EXCESS_QUEUE);
             charge.burst.saturating_add(excess)

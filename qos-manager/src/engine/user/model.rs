@@ -166,8 +166,8 @@ impl UserModel {
             return None;
         }
         let terms = ErrorTerms {
+            c: self.terms.c.saturating_add(load.reshaping),
             d: deadlines.latency,
-            ..self.terms
         };
         Some(Plan {
             // A buffer is spent on the smallest packet too.
