@@ -59,10 +59,10 @@
 // To a receiver: a sender has gone.
 #define QOS_RSVP_PATH_GONE 2
 
-// To a receiver: its request is in place on every hop.
+// To a receiver: its request is in place, or its path has changed. See `partial`.
 #define QOS_RSVP_CONFIRMED 3
 
-// To a sender: a reservation is in place on every hop.
+// To a sender: a reservation is in place, or it or its path has changed. See `partial`.
 #define QOS_RSVP_RESERVED 4
 
 // To a sender: the reservation has gone.
@@ -76,6 +76,9 @@
 
 // rsvpd has stopped. The session is opened again when it is back.
 #define QOS_RSVP_DISCONNECTED 8
+
+// To a receiver: a hop has shrunk its reservation to `spec`, until QOS_RSVP_CONFIRMED.
+#define QOS_RSVP_REDUCED 9
 
 // A send that is ahead of the reservation blocks.
 #define QOS_SHAPE_SESSION 0
@@ -155,6 +158,18 @@ typedef struct qos_grant {
   uint32_t suspended;
 } qos_grant;
 
+// What a sender asks of its path. A field left at 0 asks nothing.
+typedef struct qos_rsvp_conditions {
+  // The most that the end-to-end delay bound may be.
+  uint64_t delay_us;
+  // What a hop may shrink the rate to, before it preempts the reservation.
+  uint64_t min_rate_bps;
+  // Up to 255. The higher wins when a hop has no room for both.
+  uint32_t priority;
+  // 1 if a path that is not known to be reserved on every hop is a refusal.
+  uint32_t whole_path;
+} qos_rsvp_conditions;
+
 // What has happened. It lasts until the callback returns; later releases may add fields at its end.
 typedef struct qos_rsvp_event {
   // A QOS_RSVP_* value.
@@ -171,8 +186,19 @@ typedef struct qos_rsvp_event {
   size_t sender_count;
   // The sender's traffic, or what is reserved or has failed.
   struct qos_spec spec;
-  // With QOS_RSVP_CONFIRMED and guaranteed service: the end-to-end delay bound.
+  // With QOS_RSVP_CONFIRMED or QOS_RSVP_RESERVED: the end-to-end delay bound, or 0 if the path
+  // is partial or the service is not guaranteed.
   uint64_t delay_bound_us;
+  // With those: null if every hop reserves; else why the path is partial, in words.
+  const char *partial;
+  // With those: null, or the receiver proxy that asked for the reservation.
+  const struct sockaddr_storage *proxy;
+  // Where the data goes. It is null with QOS_RSVP_DISCONNECTED.
+  const struct sockaddr_storage *destination;
+  // With those: the hops that are known to reserve.
+  uint32_t hops;
+  // With QOS_RSVP_RESERVED: 1 if a hop has shrunk the rate, until it has room again.
+  uint32_t reduced;
 } qos_rsvp_event;
 
 #ifdef __cplusplus
@@ -250,10 +276,21 @@ int qos_rsvp_open(uint8_t protocol,
                   const char *interface,
                   struct qos_session **out);
 
+// Opens a receiver proxy, on a router and as root. qos_rsvp_accept() then answers the senders to
+// hosts in `prefix`, such as "192.0.2.0/24". A `protocol` or a `port` of 0 is any.
+int qos_rsvp_proxy(const char *prefix, uint8_t protocol, uint16_t port, struct qos_session **out);
+
 // Declares what this program sends from `source`, which may be null for any port.
 int qos_rsvp_sender(const struct qos_session *session,
                     const struct sockaddr *source,
                     const struct qos_spec *spec);
+
+// As qos_rsvp_sender(), with `conditions`, which may be null. One that is not met is a
+// QOS_RSVP_REFUSED.
+int qos_rsvp_sender_with(const struct qos_session *session,
+                         const struct sockaddr *source,
+                         const struct qos_spec *spec,
+                         const struct qos_rsvp_conditions *conditions);
 
 // Asks for a reservation. The fixed style takes a spec for each sender, and the others one spec.
 // A second call replaces the first, and one with null `specs` withdraws it.

@@ -9,12 +9,12 @@ mod keeper;
 use std::{os::fd::AsFd, sync::Arc, time::Duration};
 
 pub use event::{Event, EventKind};
-use intserv::{Endpoint, Flowspec, Protocol, Service, Tspec};
+use intserv::{Endpoint, Flowspec, Protocol, Rate, Service, Tspec};
 use keeper::{Keeper, Role};
 use qos_proto::{micros, v1};
 use qos_shape::Shaping;
 
-use crate::{Error, Events, Socket, background::Owner, socket::Holder};
+use crate::{Error, ErrorKind, Events, Socket, background::Owner, socket::Holder};
 
 /// How a receiver's reservation is shared among senders.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -50,6 +50,22 @@ pub struct Accept {
     pub delay: Option<Duration>,
     /// `None`: what the sender declares.
     pub tspec: Option<Tspec>,
+    /// The higher wins when a hop has no room for both. The sender's counts if that is higher.
+    pub priority: u8,
+}
+
+/// What a sender asks of its path. Start from the default and set what you need.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Conditions {
+    /// A path that is not known to be reserved on every hop is a refusal.
+    pub whole_path: bool,
+    /// The most that the end-to-end delay bound may be, or else a refusal.
+    pub delay: Option<Duration>,
+    /// The higher wins when a hop has no room for both. Each router has a ceiling on it.
+    pub priority: u8,
+    /// What a hop may shrink the rate to, before it preempts the reservation.
+    pub min_rate: Option<Rate>,
 }
 
 /// This program's part in an RSVP session. When its last clone and socket are dropped, or its
@@ -71,7 +87,33 @@ impl Session {
                 destination: Some(destination.into()),
             }),
             interface: interface.unwrap_or_default().into(),
+            proxy_prefixes: Vec::new(),
         };
+        Self::start(request)
+    }
+
+    /// Opens a receiver proxy, on a router and as root. [`Session::accept`] then answers the
+    /// senders to hosts in `prefixes`, such as `"192.0.2.0/24"`, until such a host answers itself.
+    /// `None` is any protocol, or any port.
+    pub fn proxy(
+        prefixes: &[&str],
+        protocol: Option<Protocol>,
+        port: Option<u16>,
+    ) -> Result<Self, Error> {
+        if prefixes.is_empty() {
+            return Err(Error::new(ErrorKind::Invalid, "a proxy needs a prefix"));
+        }
+        Self::start(v1::OpenRequest {
+            session: Some(v1::Session {
+                protocol: protocol.map_or(0, |protocol| protocol.0.into()),
+                destination: Some(Endpoint::new(None, port.unwrap_or(0)).into()),
+            }),
+            interface: String::new(),
+            proxy_prefixes: prefixes.iter().map(|&prefix| prefix.into()).collect(),
+        })
+    }
+
+    fn start(request: v1::OpenRequest) -> Result<Self, Error> {
         Owner::start(Keeper::start(request), |keeper| Box::pin(keeper.release())).map(Self)
     }
 
@@ -82,7 +124,23 @@ impl Session {
     /// Declares what this program sends from `source`, and offers the flowspec's service. With
     /// no source port, that is any port. A second call replaces the first.
     pub fn sender(&self, source: Endpoint, flowspec: Flowspec) -> Result<(), Error> {
+        self.sender_with(source, flowspec, Conditions::default())
+    }
+
+    /// As [`Session::sender`], with conditions. One that is not met is an [`EventKind::Refused`].
+    pub fn sender_with(
+        &self,
+        source: Endpoint,
+        flowspec: Flowspec,
+        conditions: Conditions,
+    ) -> Result<(), Error> {
+        // Rounded down, so that the condition stays met; but 0 would be no condition.
+        let whole_micros = |delay: Duration| delay.as_micros().clamp(1, u64::MAX.into()) as u64;
         self.take(Role::Sender(v1::SenderRequest {
+            whole_path: conditions.whole_path,
+            max_delay_us: conditions.delay.map_or(0, whole_micros),
+            priority: conditions.priority.into(),
+            min_rate_bps: conditions.min_rate.map_or(0, Rate::bps),
             source: Some(source.into()),
             tspec: Some(flowspec.tspec().into()),
             services: vec![v1::Service::from(flowspec.service()).into()],
@@ -119,6 +177,7 @@ impl Session {
             service: how.service.map(|service| v1::Service::from(service).into()),
             delay_us: how.delay.map_or(0, micros),
             tspec: how.tspec.map(Into::into),
+            priority: how.priority.into(),
         }))
     }
 

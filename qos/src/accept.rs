@@ -9,6 +9,7 @@ use libqos::rsvp::{self, Accept, EventKind, Session};
 use crate::{
     args::{BucketArgs, service},
     exit::{Exit, REFUSED, until_stopped},
+    reserve::{PREEMPTED, hops},
 };
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
@@ -25,11 +26,15 @@ enum Style {
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// udp or tcp
-    #[arg(long, value_name = "PROTO")]
-    proto: Protocol,
+    #[arg(long, value_name = "PROTO", required_unless_present = "proxy")]
+    proto: Option<Protocol>,
     /// The port that the data comes to
-    #[arg(long, value_name = "N")]
-    port: u16,
+    #[arg(long, value_name = "N", required_unless_present = "proxy")]
+    port: Option<u16>,
+    /// On a router: answer for the hosts in these prefixes, which need no RSVP; --proto and --port
+    /// then default to any
+    #[arg(long, value_name = "PREFIX", num_args = 1.., value_parser = prefix, conflicts_with = "address")]
+    proxy: Vec<String>,
     /// The address that it comes to, or a multicast group [default: any of this host's]
     #[arg(long, value_name = "ADDR", visible_alias = "group")]
     address: Option<IpAddr>,
@@ -50,6 +55,9 @@ pub struct Args {
     rate: Option<Rate>,
     #[command(flatten)]
     bucket: BucketArgs,
+    /// From 0 to 255: when a hop has no room for both, the higher wins [default: the sender's]
+    #[arg(long, value_name = "N", allow_hyphen_values = true)]
+    priority: Option<u8>,
     /// Exit with status 3 at the first refusal; by default other senders are still served
     #[arg(long)]
     exit_on_refusal: bool,
@@ -64,20 +72,41 @@ fn delay(text: &str) -> Result<Duration, String> {
     }
 }
 
+fn prefix(text: &str) -> Result<String, String> {
+    let prefix = rsvpd::parse_prefix(text).map_err(|error| error.to_string())?;
+    Ok(prefix.to_string())
+}
+
+fn open(args: &Args, how: Accept) -> Result<Session> {
+    let destination = Endpoint::new(args.address, args.port.unwrap_or(0));
+    if let Some(protocol) = args.proto.filter(|_| args.proxy.is_empty()) {
+        let session = Session::open(protocol, destination, args.interface.as_deref())?;
+        session.accept(how)?;
+        say!("waiting for senders of {protocol} to {destination}");
+        return Ok(session);
+    }
+    let prefixes: Vec<_> = args.proxy.iter().map(String::as_str).collect();
+    let session = Session::proxy(&prefixes, args.proto, destination.port)?;
+    session.accept(how)?;
+    say!(
+        "waiting, as a proxy, for senders to {}",
+        prefixes.join(", ")
+    );
+    Ok(session)
+}
+
 pub fn main(args: &Args) -> Result<()> {
     let mut how = Accept::default();
     (how.service, how.delay) = (args.service, args.delay);
     how.tspec = args.rate.map(|rate| args.bucket.tspec(rate)).transpose()?;
+    how.priority = args.priority.unwrap_or_default();
     how.style = match args.style {
         Style::Ff => rsvp::Style::Fixed,
         Style::Se => rsvp::Style::Shared,
         Style::Wf => rsvp::Style::Wildcard,
     };
     until_stopped(async {
-        let destination = Endpoint::new(args.address, args.port);
-        let session = Session::open(args.proto, destination, args.interface.as_deref())?;
-        session.accept(how)?;
-        say!("waiting for senders of {} to {destination}", args.proto);
+        let session = open(args, how)?;
         // A request that fails is tried at each refresh, and fails in the same words.
         let mut last = String::new();
         loop {
@@ -85,7 +114,7 @@ pub fn main(args: &Args) -> Result<()> {
             if event.kind == EventKind::Refused && args.exit_on_refusal {
                 bail!(Exit(REFUSED, event.message));
             }
-            let line = describe(&event);
+            let line = describe(&event, !args.proxy.is_empty());
             if line != last {
                 say!("{line}");
             }
@@ -94,24 +123,36 @@ pub fn main(args: &Args) -> Result<()> {
     })
 }
 
-fn describe(event: &rsvp::Event) -> String {
+fn describe(event: &rsvp::Event, is_proxy: bool) -> String {
     let senders: Vec<_> = event.senders.iter().map(Endpoint::to_string).collect();
     let senders = if senders.is_empty() {
         "all senders".into()
     } else {
         senders.join(", ")
     };
+    // A proxy has many receivers.
+    let senders = match event.destination.filter(|_| is_proxy) {
+        Some(destination) => format!("{senders} to {destination}"),
+        None => senders,
+    };
     match (event.kind, event.tspec, event.flowspec) {
         (EventKind::Path, Some(tspec), _) => format!("{senders} offers {}", tspec.rate),
         (EventKind::PathGone, ..) => format!("{senders} has gone"),
         (EventKind::Confirmed, _, Some(flowspec)) => {
-            let bound = event
-                .delay_bound
-                .map(|bound| format!(", delay bound {}", duration::show(bound)));
-            format!(
-                "reserved {flowspec} for {senders}, confirmed{}",
-                bound.unwrap_or_default()
-            )
+            let mut line = format!("reserved {flowspec} for {senders}, confirmed");
+            if let Some(bound) = event.delay_bound {
+                line += &format!(", delay bound {}", duration::show(bound));
+            }
+            if let Some(why) = &event.partial {
+                line += &format!(" on {}; the path is partial: {why}", hops(event.hops));
+            }
+            line
+        }
+        (EventKind::Reduced, _, Some(flowspec)) => {
+            format!("reduced to {flowspec} for {senders}: {}", event.message)
+        }
+        (EventKind::Refused, ..) if event.code == Some(PREEMPTED) => {
+            format!("preempted for now, for {senders}: {}", event.message)
         }
         (EventKind::Refused, ..) => format!("refused for {senders}: {}", event.message),
         (EventKind::Disconnected, ..) => format!("{}; waiting for it", event.message),

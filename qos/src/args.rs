@@ -163,8 +163,8 @@ pub struct SpecArgs {
     /// The rate, counting IP datagrams: 5mbit, 5M, 5Mbit/s or 625kB/s
     #[arg(long, value_name = "RATE", allow_hyphen_values = true)]
     rate: Option<Rate>,
-    /// The most that a packet may wait on this host, such as 20ms; refused if that cannot be
-    /// promised
+    /// The most that a packet may wait on this host, or with --rsvp on the whole path, such as
+    /// 20ms; refused if that cannot be promised
     #[arg(long, value_name = "DURATION", value_parser = intserv::duration::parse)]
     delay: Option<Duration>,
     /// A cap, which promises nothing; beside --rate, a ceiling
@@ -200,11 +200,6 @@ pub struct SpecArgs {
 
 impl SpecArgs {
     pub fn demand(&self, place: &PlaceArgs) -> Result<Demand> {
-        if place.rsvp && self.delay.is_some() {
-            return Err(usage(
-                "with --rsvp the receiver names the delay: give --delay to `qos accept`",
-            ));
-        }
         if place.rsvp && self.service.is_some_and(|one| !one.is_reserved()) {
             return Err(usage(
                 "--rsvp signals guaranteed or controlled-load service only",
@@ -233,6 +228,9 @@ pub struct PlaceArgs {
     /// Reserve on every hop to the receiver, which must answer, as `qos accept` does
     #[arg(long)]
     pub rsvp: bool,
+    /// With --rsvp: refuse a path on which some hop does not reserve
+    #[arg(long, requires = "rsvp")]
+    pub whole_path: bool,
     /// The interface [default: as routed, or the only managed one]
     #[arg(long, value_name = "IF")]
     pub interface: Option<String>,

@@ -5,7 +5,7 @@ mod rsvp;
 use anyhow::{Result, bail};
 use intserv::duration;
 use libqos::{Event, Grant};
-pub use rsvp::{describe_rsvp, first_answer, signal};
+pub use rsvp::{PREEMPTED, Signalling, describe_rsvp, first_answer, hops, signal};
 
 use crate::{
     args::{FlowArgs, PlaceArgs, SpecArgs, WhoArgs, rsvp_flow},

@@ -1,6 +1,7 @@
 //! The calls of the application interface, and who may make them.
 
 mod ownership;
+mod proxy;
 mod status;
 
 use std::{
@@ -14,11 +15,12 @@ use ownership::{Claims, require_port};
 use qos_daemon::{Access, Caller, PortOwners};
 use qos_proto::{Refusal, v1, v1::refusal::Cause};
 use rsvp_engine::{Accept, ClientId, Host, Interest, Node, Offer, OverQuota, Usage, Wish};
-use rsvp_wire::{Sender, Session};
+use rsvp_wire::{Sender, Session, Style};
 use socket2::Socket;
 use tonic::Status;
 
 use crate::{
+    config::proxy::ProxyConfig,
     convert::{self, invalid},
     host::Linux,
     multicast,
@@ -45,6 +47,9 @@ pub struct Rsvp {
     by_user: HashMap<u32, BTreeSet<ClientId>>,
     /// Where each connection's listing has got to.
     cursors: HashMap<u64, Session>,
+    /// The proxies that callers have opened, and those of the config.
+    proxies: BTreeSet<ClientId>,
+    standing_proxies: Vec<(ProxyConfig, ClientId)>,
 }
 
 impl Rsvp {
@@ -57,6 +62,8 @@ impl Rsvp {
             by_connection: HashMap::new(),
             by_user: HashMap::new(),
             cursors: HashMap::new(),
+            proxies: BTreeSet::new(),
+            standing_proxies: Vec::new(),
         }
     }
 
@@ -87,6 +94,9 @@ impl Rsvp {
         self.access.permit(caller)?;
         if caller.is_closed() {
             return Err(Status::cancelled("the connection has ended"));
+        }
+        if !request.proxy_prefixes.is_empty() {
+            return self.open_proxy(caller, request);
         }
         let Flow { protocol, to, .. } = requested_flow(&request)?;
         if protocol.has_ports() && to.port.is_none() {
@@ -156,6 +166,9 @@ impl Rsvp {
 
     fn find(&self, caller: &Caller, id: u64) -> Result<&Opened, Status> {
         self.access.permit(caller)?;
+        if self.is_proxy(caller, ClientId(id)) {
+            return Err(invalid("a proxy can only accept"));
+        }
         let is_theirs = self.node.host.connections.get(&ClientId(id)) == Some(&caller.connection);
         let opened = self.opened.get(&ClientId(id)).filter(|_| is_theirs);
         let opened = opened
@@ -164,6 +177,21 @@ impl Rsvp {
             Some(cause) => Err(Status::failed_precondition(cause)),
             None => Ok(opened),
         }
+    }
+
+    /// A priority that `caller` may ask for.
+    fn priority(&self, caller: &Caller, asked: u32) -> Result<u8, Status> {
+        let priority = u8::try_from(asked)
+            .map_err(|_| invalid(format!("the priority is {asked}; give one from 0 to 255")))?;
+        let highest = self.access.config().max_priority;
+        if !caller.privileged && priority > highest {
+            let message = format!(
+                "over quota: this user asked for priority {priority}, and may have {highest}; \
+                 the limit is `max-priority` under [access]"
+            );
+            return Err(Refusal::new(Cause::Limit, message).into());
+        }
+        Ok(priority)
     }
 
     pub fn sender(
@@ -180,6 +208,8 @@ impl Rsvp {
         if services.is_empty() {
             services = vec![Service::Guaranteed, Service::ControlledLoad];
         }
+        let priority = self.priority(caller, request.priority)?;
+        let conditions = convert::conditions(&request, &tspec)?;
         let source = request.source.unwrap_or_default().try_into()?;
         let (sender, index) = self.locate_sender(interest, source)?;
         require_port(owners, user, interest.protocol, sender.endpoint())?;
@@ -189,6 +219,8 @@ impl Rsvp {
             tspec,
             services,
             ttl: if ttl == 0 { 64 } else { ttl },
+            priority,
+            conditions,
         };
         // The offer itself can lead to a reservation, so the sender's user must be known by then.
         let source = Some((interest.protocol, sender.endpoint()));
@@ -215,7 +247,9 @@ impl Rsvp {
         let to = interest
             .address
             .ok_or_else(|| invalid("a sender needs the destination's address"))?;
-        let route = host.network.unicast(to);
+        let route = host
+            .network
+            .own_route(interest.protocol, source, to, interest.port);
         let index = interest
             .interface
             .filter(|_| to.is_multicast())
@@ -263,10 +297,13 @@ impl Rsvp {
         owners: &PortOwners,
     ) -> Result<(), Status> {
         let style = convert::style(request.style)?;
+        let flowspecs = request.requests.iter().filter_map(|one| one.flowspec);
+        let priority =
+            self.priority(caller, flowspecs.map(|one| one.priority).max().unwrap_or(0))?;
         let descriptors = convert::descriptors(style, request.requests)?;
         let wish =
             (!descriptors.is_empty()).then_some(Wish::Exactly(style, descriptors, request.confirm));
-        self.wish(caller, request.id, wish, owners)
+        self.wish(caller, request.id, wish, priority, owners)
     }
 
     pub fn accept(
@@ -283,12 +320,21 @@ impl Rsvp {
         if accept.delay.is_some() && accept.service == Some(Service::ControlledLoad) {
             return Err(invalid("only guaranteed service has a delay bound"));
         }
-        self.wish(
-            caller,
-            request.id,
-            Some(Wish::Accept(convert::style(request.style)?, accept)),
-            owners,
-        )
+        let priority = self.priority(caller, request.priority)?;
+        let style = convert::style(request.style)?;
+        let wish = Some(Wish::Accept(style, accept));
+        let id = ClientId(request.id);
+        if !self.is_proxy(caller, id) {
+            return self.wish(caller, request.id, wish, priority, owners);
+        }
+        if style != Style::Fixed {
+            return Err(invalid(
+                "a proxy reserves for each sender by itself: leave the style at ff",
+            ));
+        }
+        self.node.set_priority(id, priority);
+        self.node.wish(self.now(), id, wish);
+        Ok(())
     }
 
     fn wish(
@@ -296,6 +342,7 @@ impl Rsvp {
         caller: &Caller,
         id: u64,
         wish: Option<Wish>,
+        priority: u8,
         owners: &PortOwners,
     ) -> Result<(), Status> {
         let &Opened { user, interest, .. } = self.find(caller, id)?;
@@ -320,6 +367,7 @@ impl Rsvp {
         self.opened
             .entry(id)
             .and_modify(|opened| opened.claims.destination = Some(local));
+        self.node.set_priority(id, priority);
         self.node.wish(self.now(), id, wish);
         Ok(())
     }
@@ -345,6 +393,7 @@ impl Rsvp {
                 self.by_user.remove(&uid);
             }
         }
+        self.proxies.remove(&id);
         self.node.host.connections.remove(&id);
         self.node.close(self.now(), id);
     }

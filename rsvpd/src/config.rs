@@ -1,6 +1,7 @@
 //! The config file.
 
 mod key;
+pub mod proxy;
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -10,6 +11,7 @@ use std::{
 
 use intserv::{Bytes, Rate, duration};
 use key::KeyConfig;
+use proxy::ProxyConfig;
 use qos_daemon::{
     Access, AccessConfig,
     config::{Document, FileError, Lines, TextError, Version, value},
@@ -37,6 +39,7 @@ struct LimitsConfig {
     neighbor_bandwidth: Option<Rate>,
     neighbor_memory: Option<Bytes>,
     neighbor_messages: Option<u32>,
+    neighbor_priority: u8,
 }
 
 /// A `[[multicast-route]]` table.
@@ -73,6 +76,8 @@ pub struct Config {
     pub warnings: Vec<FileError>,
     #[serde(with = "duration::option")]
     pub(crate) refresh: Option<Duration>,
+    #[serde(with = "duration::option")]
+    hello: Option<Duration>,
     missed_refreshes: Option<u8>,
     blockade_refreshes: Option<u8>,
     refresh_reduction: Option<bool>,
@@ -86,6 +91,8 @@ pub struct Config {
     keys: Vec<KeyConfig>,
     #[serde(rename = "multicast-route")]
     pub(crate) multicast_routes: Vec<MulticastRoute>,
+    #[serde(rename = "proxy")]
+    pub(crate) proxies: Vec<ProxyConfig>,
     pub(crate) access: AccessConfig,
 }
 
@@ -96,6 +103,17 @@ pub(crate) fn check_refresh(refresh: Duration) -> Result<Duration, String> {
     let [given, least, most] = [refresh, MIN_REFRESH, Limits::REFRESH].map(duration::show);
     Err(format!(
         "the refresh period is {given}; give one from {least} to {most}"
+    ))
+}
+
+/// `None` if Hellos are turned off.
+fn check_hello(hello: Duration) -> Result<Option<Duration>, String> {
+    if hello.is_zero() || (MIN_REFRESH..=Limits::REFRESH).contains(&hello) {
+        return Ok(Some(hello).filter(|hello| !hello.is_zero()));
+    }
+    let [given, least, most] = [hello, MIN_REFRESH, Limits::REFRESH].map(duration::show);
+    Err(format!(
+        "the time between Hellos is {given}; give one from {least} to {most}, or \"0s\" for none"
     ))
 }
 
@@ -122,6 +140,13 @@ impl Config {
             let here = |fault| lines.at(&format!("multicast-route.{index}"), fault);
             route.check().map_err(here)?;
         }
+        for (index, proxy) in self.proxies.iter().enumerate() {
+            let here = |fault| lines.at(&format!("proxy.{index}"), fault);
+            proxy.check().map_err(here)?;
+        }
+        if let Some(hello) = self.hello {
+            check_hello(hello).map_err(|fault| lines.at("hello", fault))?;
+        }
         if let Some(refresh) = self.refresh {
             check_refresh(refresh).map_err(|fault| lines.at("refresh", fault))?;
         }
@@ -139,7 +164,11 @@ impl Config {
                     _ => names.join(", "),
                 });
         let (keys, routes) = (self.keys.len(), self.multicast_routes.len());
-        format!("RSVP on {names}; keys: {keys}; multicast routes: {routes}")
+        let summary = format!("RSVP on {names}; keys: {keys}; multicast routes: {routes}");
+        match self.proxies.len() {
+            0 => summary,
+            proxies => format!("{summary}; proxies: {proxies}"),
+        }
     }
 
     /// The state machine's part of it, and who may reserve.
@@ -147,6 +176,7 @@ impl Config {
         for route in &self.multicast_routes {
             route.check()?;
         }
+        self.proxies.iter().try_for_each(ProxyConfig::check)?;
         let default = Settings::default();
         let settings = Settings {
             refresh: check_refresh(self.refresh.unwrap_or(default.refresh))?,
@@ -157,6 +187,7 @@ impl Config {
                 .blockade_refreshes
                 .map_or(default.blockade_refreshes, u32::from),
             refresh_reduction: self.refresh_reduction.unwrap_or(default.refresh_reduction),
+            hello: self.hello.map_or(Ok(default.hello), check_hello)?,
             keys: key::resolve(&self.keys)?,
             limits: Limits {
                 states: self.limits.states.unwrap_or(default.limits.states),
@@ -176,6 +207,7 @@ impl Config {
                     .limits
                     .neighbor_messages
                     .unwrap_or(default.limits.neighbor_messages),
+                neighbor_priority: self.limits.neighbor_priority,
             },
         };
         if settings.missed_refreshes == 0 || settings.limits.neighbor_messages == 0 {
@@ -217,6 +249,13 @@ mod tests {
         for (text, expected) in [
             ("refesh = \"1s\"".into(), "did you mean `refresh`"),
             ("refresh = \"1ms\"".into(), "from 50 ms"),
+            ("hello = \"1ms\"".into(), "\"0s\" for none"),
+            ("[[proxy]]\nprefix = \"10.0.0.0/33\"".into(), "not a prefix"),
+            ("[[proxy]]\nprefix = \"239.0.0.0/8\"".into(), "unicast"),
+            (
+                "[[proxy]]\nprefix = \"::/0\"\nport = 0".into(),
+                "not a port",
+            ),
             (format!("{KEY}{KEY}"), "twice"),
             (format!("{KEY}algorithm = \"md5\""), "hmac-md5"),
             (

@@ -1,12 +1,14 @@
 //! The state machine's values as gRPC messages, and back.
 
-use intserv::{Endpoint, Flowspec, Service, Tspec};
+use std::time::Duration;
+
+use intserv::{Endpoint, Flowspec, Rate, Service, SpecError, Tspec, duration};
 use qos_proto::{
     micros,
     v1::{self, rsvp_event::Kind},
 };
-use rsvp_engine::{ClientId, Event, Limits, NeighborView, SessionView};
-use rsvp_wire::{Adspec, Descriptor, ErrorSpec, Sender, Session, Style};
+use rsvp_engine::{ClientId, Coverage, Event, Limits, NeighborView, SessionView};
+use rsvp_wire::{Adspec, Conditions, Descriptor, ErrorSpec, Sender, Session, Style};
 use tonic::Status;
 
 use crate::host::Network;
@@ -37,6 +39,29 @@ pub fn valid_tspec(message: v1::Tspec) -> Result<Tspec, Status> {
     Ok(tspec)
 }
 
+/// What a sender asks of its path.
+pub fn conditions(request: &v1::SenderRequest, tspec: &Tspec) -> Result<Conditions, Status> {
+    let delay = (request.max_delay_us > 0).then(|| Duration::from_micros(request.max_delay_us));
+    let offers_guaranteed = request.services.is_empty()
+        || (request.services()).any(|one| Service::from(one) == Service::Guaranteed);
+    if delay.is_some() && !offers_guaranteed {
+        return Err(invalid("only guaranteed service has a delay bound"));
+    }
+    if delay > Some(Conditions::MAX_DELAY) {
+        let most = duration::show(Conditions::MAX_DELAY);
+        return Err(invalid(format!("RSVP carries a delay of {most} at most")));
+    }
+    let min_rate = (request.min_rate_bps > 0).then(|| Rate::from_bps(request.min_rate_bps));
+    if let Some(least) = min_rate.filter(|one| !(Tspec::MIN_RATE..=tspec.rate).contains(one)) {
+        return Err(invalid(SpecError::MinRate(least, tspec.rate)));
+    }
+    Ok(Conditions {
+        whole_path: request.whole_path,
+        delay,
+        min_rate,
+    })
+}
+
 pub fn descriptors(
     style: Style,
     requests: Vec<v1::FlowRequest>,
@@ -63,6 +88,11 @@ pub fn descriptors(
         })
     };
     let descriptor = |request: v1::FlowRequest| {
+        if request.flowspec.is_some_and(|one| one.min_rate_bps > 0) {
+            return Err(invalid(
+                "it is the sender that says how far its rate may shrink",
+            ));
+        }
         let flowspec = Flowspec::try_from(request.flowspec.unwrap_or_default())?;
         flowspec.validate().map_err(invalid)?;
         if request.senders.is_empty() != (style == Style::Wildcard) {
@@ -108,7 +138,7 @@ fn adspec(adspec: Adspec) -> v1::Adspec {
     let terms = adspec.lacks(Service::Guaranteed).map(|_| adspec.terms);
     v1::Adspec {
         hops: adspec.hops,
-        bandwidth_bps: adspec.bandwidth.bps(),
+        bandwidth_bps: adspec.known_bandwidth().map_or(0, |rate| rate.bps()),
         latency_us: (adspec.latency != u32::MAX).then_some(adspec.latency.into()),
         mtu: adspec.mtu,
         broken: adspec.broken,
@@ -132,6 +162,18 @@ fn error(error: &ErrorSpec, guilty: bool) -> Option<v1::RsvpError> {
             format!("a larger request failed: {error}")
         },
     })
+}
+
+fn coverage(coverage: Coverage) -> v1::Coverage {
+    v1::Coverage {
+        hops: coverage.hops.into(),
+        partial: coverage.gap.map(|gap| gap.to_string()).unwrap_or_default(),
+        proxy: coverage
+            .proxy
+            .map(|one| one.to_string())
+            .unwrap_or_default(),
+        reduced: coverage.is_reduced,
+    }
 }
 
 pub fn event(client: ClientId, event: Event) -> v1::RsvpEvent {
@@ -160,10 +202,13 @@ pub fn event(client: ClientId, event: Event) -> v1::RsvpEvent {
             style,
             flowspec,
             handle,
+            coverage: covered,
         } => v1::RsvpEvent {
             style: style_number(style),
             flowspec: Some(flowspec.into()),
             handle: handle.map_or(0, |handle| handle.0),
+            delay_bound_us: covered.delay_bound.map_or(0, micros),
+            coverage: Some(coverage(covered)),
             ..base(Kind::Reserved, session, &[sender])
         },
         Event::Unreserved { session, sender } => base(Kind::Unreserved, session, &[sender]),
@@ -191,11 +236,12 @@ pub fn event(client: ClientId, event: Event) -> v1::RsvpEvent {
             senders,
             style,
             flowspec,
-            delay,
+            coverage: covered,
         } => v1::RsvpEvent {
             style: style_number(style),
             flowspec: Some(flowspec.into()),
-            delay_bound_us: delay.map_or(0, micros),
+            delay_bound_us: covered.delay_bound.map_or(0, micros),
+            coverage: Some(coverage(covered)),
             ..base(Kind::Confirmed, session, &senders)
         },
     }
@@ -222,20 +268,21 @@ pub fn session_state(view: SessionView, network: &Network) -> v1::SessionState {
             non_rsvp_hop: path.non_rsvp,
         }
     });
-    let reservations = view.resvs.into_iter().map(|resv| {
-        let (next_hop, interface) = hop(resv.next_hop);
-        v1::ResvState {
-            style: style_number(resv.style),
-            flowspec: Some(resv.flowspec.into()),
-            senders: senders(&resv.senders),
-            next_hop,
-            interface,
-            handle: resv.handle.map_or(0, |handle| handle.0),
-            problem: resv
-                .problem
-                .map(|error| error.to_string())
-                .unwrap_or_default(),
-        }
+    let reservations = view.resvs.into_iter().map(|resv| v1::ResvState {
+        style: style_number(resv.style),
+        flowspec: Some(resv.flowspec.into()),
+        senders: senders(&resv.senders),
+        next_hop: resv.next_hop.map(|one| one.to_string()).unwrap_or_default(),
+        interface: resv
+            .interface
+            .map(|one| network.name(one))
+            .unwrap_or_default(),
+        coverage: resv.coverage.map(coverage),
+        handle: resv.handle.map_or(0, |handle| handle.0),
+        problem: resv
+            .problem
+            .map(|error| error.to_string())
+            .unwrap_or_default(),
     });
     v1::SessionState {
         session: session(view.session),

@@ -1,21 +1,21 @@
 //! Start-up, the main loop and shutdown.
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     future::pending,
     path::PathBuf,
     process::ExitCode,
-    sync::Arc,
     time::Duration,
 };
 
 use anyhow::{Result, anyhow};
 use caps::Capability;
+use intserv::Handle;
 use qos_daemon::{
     Changes, Instance, LogArgs, MAX_REQUEST, PortOwners, Signal, Signals, metrics::Endpoint,
 };
 use qos_proto::{Daemon, runtime_dir, v1::rsvp_server::RsvpServer};
-use rsvp_engine::{Denial, Host, Node, Settings};
+use rsvp_engine::{Denial, Node, Settings};
 use rsvp_wire::Fault;
 use tokio::{
     sync::mpsc,
@@ -31,12 +31,16 @@ use crate::{
     host::{Linux, Network},
     manager::{Manager, Update},
     metrics,
+    ports::{Taps, listen},
     service::Shared,
-    socket::{Port, Role},
+    socket::Role,
 };
 
 /// The pause between two checks that ordinary users still have their sessions' ports.
 const OWNERSHIP_PERIOD: Duration = Duration::from_millis(500);
+
+/// How often to read what the kernel sends no notice of.
+const POLL_PERIOD: Duration = Duration::from_secs(1);
 
 /// Signals reservations between hosts and routers with RSVP
 #[derive(Debug, clap::Parser)]
@@ -92,6 +96,7 @@ async fn serve(args: Args) -> Result<()> {
         events: Default::default(),
         connections: Default::default(),
         local_senders: Default::default(),
+        sources: HashMap::new(),
         send_failures: 0,
     };
     let shared = Shared::new(Rsvp::new(Node::new(
@@ -105,15 +110,17 @@ async fn serve(args: Args) -> Result<()> {
     let mut batch = Vec::new();
     updates.recv_many(&mut batch, 1).await;
     shared.with(|rsvp| follow_manager(rsvp, &mut batch));
-    [Role::V4, Role::AlertV4]
+    [Role::V4, Role::AlertV4, Role::ForwardV4]
         .into_iter()
         .try_for_each(|role| listen(&shared, role))?;
-    if let Err(error) = [Role::V6, Role::AlertV6]
+    if let Err(error) = [Role::V6, Role::AlertV6, Role::ForwardV6]
         .into_iter()
         .try_for_each(|role| listen(&shared, role))
     {
         tracing::warn!("{error:#}; going on without IPv6");
     }
+    let mut taps = Taps::default();
+    taps.update(&shared);
 
     let listener = instance.listen(Daemon::Rsvpd.socket(&runtime_dir()))?;
     let service = RsvpServer::new(shared.clone()).max_decoding_message_size(MAX_REQUEST);
@@ -123,7 +130,7 @@ async fn serve(args: Args) -> Result<()> {
     });
     let mut server = std::pin::pin!(server);
     tokio::spawn(watch_ports(shared.clone()));
-    let mut polls = interval(Duration::from_secs(2));
+    let mut polls = interval(POLL_PERIOD);
     tracing::info!("listening");
     qos_daemon::notify_ready();
     loop {
@@ -132,12 +139,21 @@ async fn serve(args: Args) -> Result<()> {
             outcome = &mut server => return outcome,
             () = shared.rescheduled.notified() => {}
             () = pause(wait) => shared.with(|rsvp| rsvp.node.handle_timeout(rsvp.now())),
-            () = changes.next() => shared.with(follow_network),
-            _ = polls.tick() => shared.with(|rsvp| if rsvp.node.host.network.poll_multicast() { follow_network(rsvp) }),
+            () = changes.next() => {
+                shared.with(follow_network);
+                taps.update(&shared);
+            }
+            _ = polls.tick() => if shared.with(|rsvp| rsvp.node.host.network.poll()) {
+                shared.with(follow_network);
+                taps.update(&shared);
+            },
             1.. = updates.recv_many(&mut batch, 1 << 16) => shared.with(|rsvp| follow_manager(rsvp, &mut batch)),
             signal = signals.next() => match signal {
                 Signal::Stop => break,
-                Signal::Reload => reload(&args, &shared, &mut endpoint).await,
+                Signal::Reload => {
+                    reload(&args, &shared, &mut endpoint).await;
+                    taps.update(&shared);
+                }
             },
         }
     }
@@ -184,38 +200,12 @@ async fn configure(shared: &Shared, config: Config, endpoint: &mut Endpoint) -> 
     endpoint.listen(config.metrics).await?;
     shared.with(|rsvp| {
         rsvp.set_access(access);
+        rsvp.set_standing_proxies(&config.proxies);
         rsvp.node.host.network.config = config;
         rsvp.node.configure(rsvp.now(), settings);
         follow_network(rsvp);
     });
     Ok(())
-}
-
-/// Opens a port, unless it is open, and starts to read it.
-fn listen(shared: &Shared, role: Role) -> Result<()> {
-    if shared.with(|rsvp| rsvp.node.host.ports.iter().all(|port| port.role != role)) {
-        let port = Port::open(role)?;
-        shared.with(|rsvp| rsvp.node.host.ports.push(port.clone()));
-        tokio::spawn(read(shared.clone(), port));
-    }
-    Ok(())
-}
-
-async fn read(shared: Shared, port: Arc<Port>) {
-    let mut buffer = vec![0; 1 << 16];
-    let deliver = |arrival: rsvp_engine::Arrival, payload: &[u8]| {
-        shared.with(|rsvp| {
-            // Any user can send UDP, so it counts only where it was asked for, and from other hosts.
-            let host = &rsvp.node.host;
-            let wanted = host.interface(arrival.interface).is_some_and(|one| one.udp);
-            if !arrival.udp || (wanted && !host.addresses().contains(&arrival.source)) {
-                rsvp.node.handle_datagram(rsvp.now(), arrival, payload);
-            }
-        });
-    };
-    while port.receive(&mut buffer, deliver).await.is_ok() {
-        yield_now().await;
-    }
 }
 
 fn follow_network(rsvp: &mut Rsvp) {
@@ -228,6 +218,7 @@ fn follow_network(rsvp: &mut Rsvp) {
 fn follow_manager(rsvp: &mut Rsvp, updates: &mut Vec<Update>) {
     let (now, node) = (rsvp.now(), &mut rsvp.node);
     let mut dropped: BTreeMap<String, HashSet<_>> = BTreeMap::new();
+    let mut shortfalls = HashMap::new();
     let mut changed = false;
     for update in updates.drain(..) {
         match update {
@@ -238,15 +229,21 @@ fn follow_manager(rsvp: &mut Rsvp, updates: &mut Vec<Update>) {
                 changed = true;
             }
             Update::Interfaces(interfaces) => changed |= node.host.network.set_managed(&interfaces),
-            Update::Dropped(handle, why) if node.host.manager.handles.contains_key(&handle) => {
+            Update::Deleted(handle, why) if node.host.manager.handles.contains_key(&handle) => {
                 dropped.entry(why).or_default().insert(handle);
             }
-            Update::Dropped(..) => {}
+            Update::Deleted(..) => {}
+            Update::Changed(reservation, cause) => {
+                if let Some(shortfall) = node.host.manager.follow_change(&reservation, &cause) {
+                    shortfalls.insert(Handle(reservation.handle), shortfall);
+                }
+            }
             Update::Lost(why) => {
                 if std::mem::replace(&mut node.host.manager.client, Err(why.clone())).is_ok() {
                     tracing::warn!("{why}; its reservations are lost until it is back");
                 }
                 dropped.clear();
+                shortfalls.clear();
                 changed |= node.host.network.set_managed(&[]);
                 let handles: HashSet<_> = node
                     .host
@@ -270,6 +267,9 @@ fn follow_manager(rsvp: &mut Rsvp, updates: &mut Vec<Update>) {
             .iter()
             .for_each(|&handle| node.host.manager.release(handle));
         node.reservations_lost(now, &handles, &Denial::new(Fault::PREEMPTED, why));
+    }
+    if !shortfalls.is_empty() {
+        node.reservations_changed(now, &shortfalls);
     }
     if changed {
         node.host_changed(now);

@@ -12,8 +12,9 @@ mod host;
 mod manager;
 mod metrics;
 mod multicast;
+mod ports;
 mod service;
 mod socket;
 
-pub use config::Config;
+pub use config::{Config, proxy::parse_prefix};
 pub use daemon::{Args, main};

@@ -8,12 +8,12 @@ use std::{
     time::Duration,
 };
 
-use intserv::{Delay, Demand, Flow, Flowspec, Handle};
+use intserv::{Delay, Demand, Handle};
 use qos_proto::{
     Daemon, ManagerClient, Refusal, runtime_dir,
     v1::{self, event::Kind, refusal::Cause},
 };
-use rsvp_engine::Denial;
+use rsvp_engine::{Denial, Installed, Request, Shortfall};
 use rsvp_wire::Fault;
 use tokio::{
     runtime,
@@ -31,17 +31,60 @@ const POLL: Duration = Duration::from_secs(2);
 pub enum Update {
     Connected(ManagerClient, Vec<v1::Interface>),
     Interfaces(Vec<v1::Interface>),
-    /// A reservation is no longer in force, and why.
-    Dropped(Handle, String),
+    /// A reservation has ended, and why.
+    Deleted(Handle, String),
+    /// It may have been shrunk, suspended or made whole, and why.
+    Changed(Box<v1::Reservation>, String),
     /// There is no manager, and why.
     Lost(String),
+}
+
+/// What of a request bears on the rate that it is given.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Asked {
+    rate_bps: u64,
+    min_rate_bps: u64,
+    priority: u32,
+}
+
+impl Asked {
+    fn of(reservation: &v1::Reservation) -> Self {
+        let requested = reservation.requested.unwrap_or_default();
+        Self {
+            rate_bps: requested.tspec.unwrap_or_default().rate_bps,
+            min_rate_bps: requested.min_rate_bps,
+            priority: requested.priority,
+        }
+    }
+}
+
+/// One of our reservations at the manager.
+pub struct Held {
+    user: Option<u32>,
+    interface: u32,
+    asked: Asked,
+    is_short: bool,
+}
+
+fn shortfall(reservation: &v1::Reservation, cause: &str) -> Option<Shortfall> {
+    if !reservation.suspended.is_empty() {
+        return Some(Shortfall {
+            in_force: None,
+            detail: reservation.suspended.clone(),
+        });
+    }
+    let in_force = Demand::try_from(reservation.flowspec?).ok()?.flowspec;
+    (in_force.tspec().rate.bps() < Asked::of(reservation).rate_bps).then(|| Shortfall {
+        in_force: Some(in_force),
+        detail: cause.into(),
+    })
 }
 
 pub struct Manager {
     runtime: runtime::Handle,
     /// Or why there is none.
     pub client: Result<ManagerClient, String>,
-    pub handles: HashMap<Handle, Option<u32>>,
+    pub handles: HashMap<Handle, Held>,
     hang_up: Arc<Notify>,
 }
 
@@ -70,10 +113,13 @@ async fn follow(updates: &UnboundedSender<Update>, hang_up: &Notify) -> anyhow::
             () = hang_up.notified() => return Ok(()),
             _ = polls.tick() => Update::Interfaces(interfaces(&mut client).await?),
             event = events.message() => match event {
-                Ok(Some(event)) if matches!(event.kind(), Kind::Suspended | Kind::Deleted) => {
-                    Update::Dropped(Handle(event.reservation.unwrap_or_default().handle), event.detail)
-                }
-                Ok(Some(_)) => continue,
+                Ok(Some(event)) => match (event.kind(), event.reservation) {
+                    (Kind::Deleted, Some(gone)) => Update::Deleted(Handle(gone.handle), event.detail),
+                    (Kind::Changed | Kind::Suspended | Kind::Resumed, Some(reservation)) => {
+                        Update::Changed(reservation.into(), event.detail)
+                    }
+                    _ => continue,
+                },
                 Ok(None) | Err(_) => return Ok(()),
             },
         };
@@ -164,19 +210,22 @@ impl Manager {
         &mut self,
         old: Option<Handle>,
         interface: &str,
-        flowspec: Flowspec,
-        flows: &[Flow],
+        request: &Request,
         user: Option<u32>,
-    ) -> Result<Handle, Denial> {
+    ) -> Result<Installed, Denial> {
         // A receiver works out its bound from the terms that each hop has advertised.
         let demand = Demand {
             delay: Delay::Advertised,
-            ..Demand::from(flowspec)
+            priority: request.priority,
+            min_rate: request.min_rate,
+            reshaping: request.reshaping,
+            ..Demand::from(request.flowspec)
         };
         let flowspec = Some(demand.into());
-        let flows = flows.iter().map(|&flow| flow.into()).collect();
-        // Whose a reservation is cannot be changed, so one that changes hands is made again.
-        let replaced = old.filter(|old| self.handles.get(old).is_some_and(|&had| had != user));
+        let flows = request.flows.iter().map(|&flow| flow.into()).collect();
+        // Whose it is and where cannot be changed, so such a one is made again.
+        let has_moved = |had: &Held| had.user != user || had.interface != request.interface;
+        let replaced = old.filter(|old| self.handles.get(old).is_some_and(has_moved));
         let reservation = match old.filter(|_| replaced.is_none()) {
             Some(Handle(handle)) => {
                 let request = v1::ModifyRequest {
@@ -193,16 +242,41 @@ impl Manager {
                     flowspec,
                     name: "rsvp".into(),
                     on_behalf_of_uid: user,
+                    incoming: request.is_incoming,
                     ..Default::default()
                 };
                 self.call(|mut client| async move { client.add(request).await })?
             }
         };
-        self.handles.insert(Handle(reservation.handle), user);
+        let handle = Handle(reservation.handle);
+        let shortfall = shortfall(&reservation, "there is no room for more");
+        let held = Held {
+            user,
+            interface: request.interface,
+            asked: Asked::of(&reservation),
+            is_short: shortfall.is_some(),
+        };
+        self.handles.insert(handle, held);
         if let Some(replaced) = replaced {
             self.release(replaced);
         }
-        Ok(Handle(reservation.handle))
+        Ok(Installed { handle, shortfall })
+    }
+
+    /// What an event changes of what is in force: `Some(None)` if all of it is back.
+    pub fn follow_change(
+        &mut self,
+        reservation: &v1::Reservation,
+        cause: &str,
+    ) -> Option<Option<Shortfall>> {
+        let held = self.handles.get_mut(&Handle(reservation.handle))?;
+        // The answer to a change can overtake the events from before it.
+        if held.asked != Asked::of(reservation) {
+            return None;
+        }
+        let shortfall = shortfall(reservation, cause);
+        let was_short = std::mem::replace(&mut held.is_short, shortfall.is_some());
+        (was_short || held.is_short).then_some(shortfall)
     }
 
     pub fn release(&mut self, handle: Handle) {

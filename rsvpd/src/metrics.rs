@@ -57,5 +57,11 @@ pub fn render(rsvp: &mut Rsvp) -> String {
         &[],
         counters.expired,
     );
+    metrics.counter(
+        "neighbor_restarts",
+        "Restarts of neighbours that were noticed",
+        &[],
+        counters.restarts,
+    );
     metrics.finish()
 }

@@ -4,9 +4,12 @@ mod header;
 
 use std::{
     io::{self, IoSlice, IoSliceMut},
-    net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6},
     os::fd::AsRawFd,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use anyhow::{Context, Result};
@@ -22,7 +25,7 @@ use rsvp_engine::{Arrival, Datagram};
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::io::unix::AsyncFd;
 
-const RSVP: i32 = 46;
+pub const RSVP: i32 = 46;
 /// Pu and Pu' of RFC 2205, appendix C.
 const UDP_PORTS: [u16; 2] = [1698, 1699];
 /// Class selector 6, for network control.
@@ -41,11 +44,24 @@ pub enum Role {
     /// The same, and takes what has Router Alert.
     AlertV6,
     Udp,
+    /// Sends on what Router Alert has taken, and is another node's.
+    ForwardV4,
+    ForwardV6,
+}
+
+/// A datagram that has come.
+pub struct Received<'a> {
+    pub arrival: Arrival,
+    /// With its IP header, if it may be in transit.
+    pub packet: &'a [u8],
+    /// The RSVP message.
+    pub payload: &'a [u8],
 }
 
 pub struct Port {
     pub role: Role,
     socket: AsyncFd<Socket>,
+    is_intercepting: AtomicBool,
 }
 
 fn set(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
@@ -63,10 +79,12 @@ fn set(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
 }
 
 fn open(role: Role) -> io::Result<Socket> {
-    let v6 = matches!(role, Role::V6 | Role::AlertV6);
+    let v6 = matches!(role, Role::V6 | Role::AlertV6 | Role::ForwardV6);
     let (kind, protocol) = match role {
         Role::V4 | Role::V6 => (Type::RAW, RSVP),
-        Role::AlertV4 | Role::AlertV6 => (Type::RAW, libc::IPPROTO_RAW),
+        Role::AlertV4 | Role::AlertV6 | Role::ForwardV4 | Role::ForwardV6 => {
+            (Type::RAW, libc::IPPROTO_RAW)
+        }
         Role::Udp => (Type::DGRAM, libc::IPPROTO_UDP),
     };
     let socket = Socket::new(
@@ -93,21 +111,14 @@ fn open(role: Role) -> io::Result<Socket> {
         .iter()
         .try_for_each(|&(level, name, value)| set(&socket, level, name, value))?;
     match role {
-        Role::V4 => set(&socket, ip, libc::IP_ROUTER_ALERT, 1)?,
-        Role::AlertV6 => {
-            // Without this, the socket would get the packets of every network namespace.
-            set(&socket, ip6, IPV6_ROUTER_ALERT_ISOLATE, 1)?;
-            set(
-                &socket,
-                ip6,
-                libc::IPV6_ROUTER_ALERT,
-                header::ALERT_RSVP.into(),
-            )?;
-        }
+        // Without this, Router Alert would bring the packets of every network namespace.
+        Role::AlertV6 => set(&socket, ip6, IPV6_ROUTER_ALERT_ISOLATE, 1)?,
         Role::Udp => {
             socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, UDP_PORTS[0])).into())?
         }
-        Role::V6 | Role::AlertV4 => {}
+        // What they send is not ours, and gets no tag.
+        Role::ForwardV4 | Role::ForwardV6 => return Ok(socket),
+        Role::V4 | Role::V6 | Role::AlertV4 => {}
     }
     // By the tag the engines tell our messages from a flood of protocol 46, and know those in UDP.
     // It comes after IP_TOS, which sets the priority too.
@@ -128,19 +139,53 @@ impl Port {
         Ok(Arc::new(Self {
             role,
             socket: qos_daemon::readable(socket)?,
+            is_intercepting: AtomicBool::new(false),
         }))
+    }
+
+    /// Has it take only what comes in by one interface.
+    pub fn bind_to(&self, index: u32) -> io::Result<()> {
+        let socket = self.socket.get_ref();
+        set(
+            socket,
+            libc::SOL_SOCKET,
+            libc::SO_BINDTOIFINDEX,
+            index as i32,
+        )
+    }
+
+    /// Has a [`Role::V4`] or a [`Role::AlertV6`] take what would be forwarded, if that has Router
+    /// Alert; or leave it to the kernel again.
+    pub fn set_intercepting(&self, is_on: bool) -> io::Result<()> {
+        if self.is_intercepting.load(Relaxed) == is_on {
+            return Ok(());
+        }
+        let socket = self.socket.get_ref();
+        if self.role == Role::V4 {
+            set(
+                socket,
+                libc::IPPROTO_IP,
+                libc::IP_ROUTER_ALERT,
+                is_on.into(),
+            )?;
+        } else {
+            let value = if is_on { header::ALERT_RSVP.into() } else { -1 };
+            set(socket, libc::IPPROTO_IPV6, libc::IPV6_ROUTER_ALERT, value)?;
+        }
+        self.is_intercepting.store(is_on, Relaxed);
+        Ok(())
     }
 
     /// Waits for a datagram, and hands it and a few more that are waiting to `each`.
     pub async fn receive(
         &self,
         buffer: &mut [u8],
-        mut each: impl FnMut(Arrival, &[u8]),
+        mut each: impl FnMut(Received),
     ) -> io::Result<()> {
         let mut ready = self.socket.readable().await?;
         for _ in 0..64 {
             match self.read(buffer) {
-                Ok(Some((arrival, payload))) => each(arrival, payload),
+                Ok(Some(received)) => each(received),
                 Err(Errno::EAGAIN) => {
                     ready.clear_ready();
                     break;
@@ -152,7 +197,7 @@ impl Port {
         Ok(())
     }
 
-    fn read<'a>(&self, buffer: &'a mut [u8]) -> nix::Result<Option<(Arrival, &'a [u8])>> {
+    fn read<'a>(&self, buffer: &'a mut [u8]) -> nix::Result<Option<Received<'a>>> {
         let mut control = nix::cmsg_space!(libc::in6_pktinfo, libc::c_int);
         let mut parts = [IoSliceMut::new(buffer)];
         let message = recvmsg::<SockaddrStorage>(
@@ -190,12 +235,20 @@ impl Port {
             }
         }
         let len = message.bytes;
-        Ok(match self.role {
-            Role::V4 | Role::AlertV6 => header::strip(&buffer[..len])
-                .map(|(ttl, payload)| (Arrival { ttl, ..arrival }, payload)),
-            Role::V6 | Role::Udp => Some((arrival, &buffer[..len])),
-            Role::AlertV4 => None,
-        })
+        let packet = &buffer[..len];
+        let payload = match self.role {
+            Role::V4 | Role::AlertV6 => header::strip(packet).map(|(ttl, payload)| {
+                arrival.ttl = ttl;
+                payload
+            }),
+            Role::V6 | Role::Udp => Some(packet),
+            Role::AlertV4 | Role::ForwardV4 | Role::ForwardV6 => None,
+        };
+        Ok(payload.map(|payload| Received {
+            arrival,
+            packet,
+            payload,
+        }))
     }
 
     /// The port that `datagram` leaves by.
@@ -214,18 +267,48 @@ impl Port {
     }
 
     pub fn send(&self, datagram: &Datagram) -> nix::Result<usize> {
-        let alert = matches!(self.role, Role::AlertV4 | Role::AlertV6);
-        let header = if alert {
-            header::with_alert(datagram)
-        } else {
-            Vec::new()
+        if let Some(via) = datagram.alert_via.filter(|_| self.role != Role::Udp) {
+            let header = header::with_alert(datagram);
+            return self.send_packet(&[&header, &datagram.payload], datagram.interface, via);
+        }
+        // A neighbour beyond a router without RSVP may be routed by another interface.
+        let to = datagram.destination;
+        let on_link =
+            to.is_multicast() || matches!(to, IpAddr::V6(to) if to.is_unicast_link_local());
+        let index = if on_link { datagram.interface } else { 0 };
+        self.send_to(
+            &[&datagram.payload],
+            datagram.source,
+            to,
+            index,
+            datagram.ttl,
+        )
+    }
+
+    /// Sends another host's packet on to `via`, with one less to live and no other change.
+    pub fn forward(&self, packet: &[u8], index: u32, via: IpAddr) -> nix::Result<usize> {
+        let packet = header::aged(packet).ok_or(Errno::EINVAL)?;
+        self.send_packet(&[&packet], index, via)
+    }
+
+    /// With a header of ours, the kernel takes the address as the next hop, and ignores the TTL.
+    fn send_packet(&self, parts: &[&[u8]], index: u32, via: IpAddr) -> nix::Result<usize> {
+        let any = match via {
+            IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+            IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        // With a header of ours, the kernel takes this address as the next hop.
-        let to = datagram
-            .alert_via
-            .filter(|_| alert)
-            .unwrap_or(datagram.destination);
-        let parts = [IoSlice::new(&header), IoSlice::new(&datagram.payload)];
+        self.send_to(parts, any, via, index, 1)
+    }
+
+    fn send_to(
+        &self,
+        parts: &[&[u8]],
+        source: IpAddr,
+        to: IpAddr,
+        index: u32,
+        ttl: u8,
+    ) -> nix::Result<usize> {
+        let parts: Vec<_> = parts.iter().map(|part| IoSlice::new(part)).collect();
         let send = |controls: &[ControlMessage], to: SocketAddr| {
             sendmsg(
                 self.socket.as_raw_fd(),
@@ -235,18 +318,11 @@ impl Port {
                 Some(&SockaddrStorage::from(to)),
             )
         };
-        // A neighbour beyond a router without RSVP may be routed by another interface.
-        let on_link = alert
-            || to.is_multicast()
-            || matches!(to, IpAddr::V6(to) if to.is_unicast_link_local());
-        let (index, ttl) = (
-            if on_link { datagram.interface } else { 0 },
-            i32::from(datagram.ttl),
-        );
-        match (datagram.source, to) {
+        let ttl = i32::from(ttl);
+        match (source, to) {
             (IpAddr::V4(source), IpAddr::V4(_)) => {
                 let source = libc::in_addr {
-                    s_addr: if alert { 0 } else { source.to_bits().to_be() },
+                    s_addr: source.to_bits().to_be(),
                 };
                 let info = libc::in_pktinfo {
                     ipi_ifindex: index as i32,
@@ -258,20 +334,17 @@ impl Port {
                 } else {
                     0
                 };
-                send(
-                    &[
-                        ControlMessage::Ipv4PacketInfo(&info),
-                        ControlMessage::Ipv4Ttl(&ttl),
-                    ],
-                    (to, port).into(),
-                )
+                let controls = [
+                    ControlMessage::Ipv4PacketInfo(&info),
+                    ControlMessage::Ipv4Ttl(&ttl),
+                ];
+                send(&controls, (to, port).into())
             }
             (IpAddr::V6(source), IpAddr::V6(to)) => {
-                let source = libc::in6_addr {
-                    s6_addr: if alert { [0; 16] } else { source.octets() },
-                };
                 let info = libc::in6_pktinfo {
-                    ipi6_addr: source,
+                    ipi6_addr: libc::in6_addr {
+                        s6_addr: source.octets(),
+                    },
                     ipi6_ifindex: index,
                 };
                 let controls = [

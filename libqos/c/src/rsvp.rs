@@ -3,14 +3,14 @@
 use std::{
     ffi::{CStr, c_char, c_int, c_void},
     os::fd::{AsFd, AsRawFd},
-    slice,
+    ptr, slice,
     time::Duration,
 };
 
 use libc::{sockaddr, sockaddr_storage};
 use libqos::{
-    Endpoint, Flowspec, Protocol,
-    rsvp::{Accept, EventKind, Session, Style},
+    Endpoint, Flowspec, Protocol, Rate,
+    rsvp::{Accept, Conditions, EventKind, Session, Style},
 };
 
 use crate::{
@@ -29,9 +29,9 @@ pub const QOS_STYLE_WILDCARD: u32 = 2;
 pub const QOS_RSVP_PATH: u32 = 1;
 /// To a receiver: a sender has gone.
 pub const QOS_RSVP_PATH_GONE: u32 = 2;
-/// To a receiver: its request is in place on every hop.
+/// To a receiver: its request is in place, or its path has changed. See `partial`.
 pub const QOS_RSVP_CONFIRMED: u32 = 3;
-/// To a sender: a reservation is in place on every hop.
+/// To a sender: a reservation is in place, or it or its path has changed. See `partial`.
 pub const QOS_RSVP_RESERVED: u32 = 4;
 /// To a sender: the reservation has gone.
 pub const QOS_RSVP_UNRESERVED: u32 = 5;
@@ -41,6 +41,8 @@ pub const QOS_RSVP_REFUSED: u32 = 6;
 pub const QOS_RSVP_ERROR: u32 = 7;
 /// rsvpd has stopped. The session is opened again when it is back.
 pub const QOS_RSVP_DISCONNECTED: u32 = 8;
+/// To a receiver: a hop has shrunk its reservation to `spec`, until QOS_RSVP_CONFIRMED.
+pub const QOS_RSVP_REDUCED: u32 = 9;
 
 /// This program's part in an RSVP session.
 pub struct qos_session(Session);
@@ -62,8 +64,32 @@ pub struct qos_rsvp_event {
     pub sender_count: usize,
     /// The sender's traffic, or what is reserved or has failed.
     pub spec: qos_spec,
-    /// With QOS_RSVP_CONFIRMED and guaranteed service: the end-to-end delay bound.
+    /// With QOS_RSVP_CONFIRMED or QOS_RSVP_RESERVED: the end-to-end delay bound, or 0 if the path
+    /// is partial or the service is not guaranteed.
     pub delay_bound_us: u64,
+    /// With those: null if every hop reserves; else why the path is partial, in words.
+    pub partial: *const c_char,
+    /// With those: null, or the receiver proxy that asked for the reservation.
+    pub proxy: *const sockaddr_storage,
+    /// Where the data goes. It is null with QOS_RSVP_DISCONNECTED.
+    pub destination: *const sockaddr_storage,
+    /// With those: the hops that are known to reserve.
+    pub hops: u32,
+    /// With QOS_RSVP_RESERVED: 1 if a hop has shrunk the rate, until it has room again.
+    pub reduced: u32,
+}
+
+/// What a sender asks of its path. A field left at 0 asks nothing.
+#[repr(C)]
+pub struct qos_rsvp_conditions {
+    /// The most that the end-to-end delay bound may be.
+    pub delay_us: u64,
+    /// What a hop may shrink the rate to, before it preempts the reservation.
+    pub min_rate_bps: u64,
+    /// Up to 255. The higher wins when a hop has no room for both.
+    pub priority: u32,
+    /// 1 if a path that is not known to be reserved on every hop is a refusal.
+    pub whole_path: u32,
 }
 
 fn style(number: u32) -> Result<Style, Failure> {
@@ -97,6 +123,25 @@ pub unsafe extern "C" fn qos_rsvp_open(
     }
 }
 
+/// Opens a receiver proxy, on a router and as root. qos_rsvp_accept() then answers the senders to
+/// hosts in `prefix`, such as "192.0.2.0/24". A `protocol` or a `port` of 0 is any.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rsvp_proxy(
+    prefix: *const c_char,
+    protocol: u8,
+    port: u16,
+    out: *mut *mut qos_session,
+) -> c_int {
+    unsafe {
+        create(out, || {
+            let prefix = CStr::from_ptr(given(prefix).map(|_| prefix)?).to_string_lossy();
+            let protocol = (protocol != 0).then_some(Protocol(protocol));
+            let port = (port != 0).then_some(port);
+            Ok(qos_session(Session::proxy(&[&prefix], protocol, port)?))
+        })
+    }
+}
+
 /// Declares what this program sends from `source`, which may be null for any port.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn qos_rsvp_sender(
@@ -104,13 +149,35 @@ pub unsafe extern "C" fn qos_rsvp_sender(
     source: *const sockaddr,
     spec: *const qos_spec,
 ) -> c_int {
+    unsafe { qos_rsvp_sender_with(session, source, spec, ptr::null()) }
+}
+
+/// As qos_rsvp_sender(), with `conditions`, which may be null. One that is not met is a
+/// QOS_RSVP_REFUSED.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rsvp_sender_with(
+    session: *const qos_session,
+    source: *const sockaddr,
+    spec: *const qos_spec,
+    conditions: *const qos_rsvp_conditions,
+) -> c_int {
     report(|| unsafe {
+        let mut asked = Conditions::default();
+        if let Some(given) = conditions.as_ref() {
+            asked.whole_path = given.whole_path != 0;
+            asked.delay = (given.delay_us != 0).then(|| Duration::from_micros(given.delay_us));
+            asked.min_rate = (given.min_rate_bps != 0).then(|| Rate::from_bps(given.min_rate_bps));
+            asked.priority = u8::try_from(given.priority)
+                .map_err(|_| Failure::invalid("the priority is above 255"))?;
+        }
         let source = if source.is_null() {
             Endpoint::ANY
         } else {
             endpoint(source)?
         };
-        Ok(given(session)?.0.sender(source, given(spec)?.flowspec()?)?)
+        Ok(given(session)?
+            .0
+            .sender_with(source, given(spec)?.flowspec()?, asked)?)
     })
 }
 
@@ -133,7 +200,7 @@ pub unsafe extern "C" fn qos_rsvp_reserve(
         };
         let senders: Vec<_> = senders
             .iter()
-            .map(|one| endpoint(std::ptr::from_ref(one).cast()))
+            .map(|one| endpoint(ptr::from_ref(one).cast()))
             .collect::<Result<_, _>>()?;
         let groups: Vec<_> = if style == Style::Fixed {
             senders.chunks(1).collect()
@@ -209,7 +276,15 @@ pub unsafe extern "C" fn qos_rsvp_dispatch(
                 .iter()
                 .map(|&sender| storage(sender))
                 .collect();
+            let partial = event.partial.as_deref().map(text);
+            let proxy = event.proxy.map(|one| storage(Endpoint::new(Some(one), 0)));
+            let destination = event.destination.map(storage);
             let view = qos_rsvp_event {
+                partial: partial.as_ref().map_or(ptr::null(), |why| why.as_ptr()),
+                proxy: proxy.as_ref().map_or(ptr::null(), ptr::from_ref),
+                destination: destination.as_ref().map_or(ptr::null(), ptr::from_ref),
+                hops: event.hops,
+                reduced: event.is_reduced.into(),
                 kind: match event.kind {
                     EventKind::Path => QOS_RSVP_PATH,
                     EventKind::PathGone => QOS_RSVP_PATH_GONE,
@@ -218,6 +293,7 @@ pub unsafe extern "C" fn qos_rsvp_dispatch(
                     EventKind::Unreserved => QOS_RSVP_UNRESERVED,
                     EventKind::Refused => QOS_RSVP_REFUSED,
                     EventKind::Disconnected => QOS_RSVP_DISCONNECTED,
+                    EventKind::Reduced => QOS_RSVP_REDUCED,
                     _ => QOS_RSVP_ERROR,
                 },
                 error_code: code.into(),

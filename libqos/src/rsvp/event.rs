@@ -1,6 +1,6 @@
 //! What happens in an RSVP session.
 
-use std::time::Duration;
+use std::{net::IpAddr, time::Duration};
 
 use intserv::{Endpoint, Flowspec, Tspec};
 use qos_proto::v1::{self, rsvp_event::Kind};
@@ -13,9 +13,9 @@ pub enum EventKind {
     Path,
     /// To a receiver: a sender has gone.
     PathGone,
-    /// To a receiver: its request is in place on every hop.
+    /// To a receiver: its request is in place, or its path has changed. See [`Event::partial`].
     Confirmed,
-    /// To a sender: a reservation is in place on every hop, or has changed.
+    /// To a sender: a reservation is in place, or it or its path has changed. See [`Event::partial`].
     Reserved,
     /// To a sender: the reservation has gone. It returns when a receiver's request does.
     Unreserved,
@@ -25,7 +25,12 @@ pub enum EventKind {
     Error,
     /// rsvpd has stopped. The session is opened again when it is back.
     Disconnected,
+    /// To a receiver: a hop has shrunk its reservation. `Confirmed` follows when it is whole again.
+    Reduced,
 }
+
+/// The code and the value of ERR_PARTIAL_PREEMPT (RFC 4495).
+const PARTIAL_PREEMPTION: (u32, u32) = (2, 102);
 
 /// Something that has happened. Which fields are set depends on its kind.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -39,12 +44,22 @@ pub struct Event {
     pub tspec: Option<Tspec>,
     /// What is reserved, or what failed.
     pub flowspec: Option<Flowspec>,
-    /// For `Confirmed` with guaranteed service: the end-to-end delay bound.
+    /// For `Confirmed` and `Reserved`, with guaranteed service on a whole path: the end-to-end delay bound.
     pub delay_bound: Option<Duration>,
     /// For a failure: the code and the value of RFC 2205, appendix B.
     pub code: Option<(u8, u16)>,
     /// For a failure: where and why, in words.
     pub message: String,
+    /// Where the data goes.
+    pub destination: Option<Endpoint>,
+    /// For `Confirmed` and `Reserved`: the hops that are known to reserve.
+    pub hops: u32,
+    /// For those too: `None` if every hop does; else why the path is partial, in words.
+    pub partial: Option<String>,
+    /// For those too: the receiver proxy that asked for the reservation, if one did.
+    pub proxy: Option<IpAddr>,
+    /// For `Reserved`: a hop has shrunk the rate to that of `flowspec`, until it has room again.
+    pub is_reduced: bool,
 }
 
 impl Event {
@@ -57,24 +72,38 @@ impl Event {
             delay_bound: None,
             code: None,
             message,
+            destination: None,
+            hops: 0,
+            partial: None,
+            proxy: None,
+            is_reduced: false,
         }
     }
 
     pub(super) fn from_message(message: v1::RsvpEvent) -> Option<Self> {
+        let code = message.error.as_ref().map(|one| (one.code, one.value));
         let kind = match message.kind() {
             Kind::Path => EventKind::Path,
             Kind::PathGone => EventKind::PathGone,
             Kind::Confirmed => EventKind::Confirmed,
             Kind::Reserved => EventKind::Reserved,
             Kind::Unreserved => EventKind::Unreserved,
+            Kind::ResvError if code == Some(PARTIAL_PREEMPTION) => EventKind::Reduced,
             Kind::PathError | Kind::ResvError if message.error.as_ref()?.refused => {
                 EventKind::Refused
             }
             Kind::PathError | Kind::ResvError => EventKind::Error,
             Kind::Unspecified => return None,
         };
+        let coverage = message.coverage.unwrap_or_default();
+        let destination = message.session.and_then(|session| session.destination);
         Some(Self {
             kind,
+            destination: destination.and_then(|one| one.try_into().ok()),
+            hops: coverage.hops,
+            partial: Some(coverage.partial).filter(|why| !why.is_empty()),
+            proxy: coverage.proxy.parse().ok(),
+            is_reduced: coverage.reduced,
             senders: message
                 .senders
                 .into_iter()
@@ -86,10 +115,7 @@ impl Event {
                 .and_then(|flowspec| flowspec.try_into().ok()),
             delay_bound: Some(Duration::from_micros(message.delay_bound_us))
                 .filter(|bound| !bound.is_zero()),
-            code: message
-                .error
-                .as_ref()
-                .map(|error| (error.code as u8, error.value as u16)),
+            code: code.map(|(code, value)| (code as u8, value as u16)),
             message: message.error.map(|error| error.message).unwrap_or_default(),
         })
     }

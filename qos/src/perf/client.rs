@@ -214,7 +214,7 @@ fn reserve(args: &Args, socket: &Socket, flow: Flow, flowspec: Flowspec) -> Resu
             }
         }
         Reserve::Rsvp => {
-            let session = signal(flow, flowspec, None)?;
+            let session = signal(flow, flowspec.into(), &Default::default())?;
             block_on(first_answer(&session, flow, Some(TIMEOUT)))?;
             let shaped = copy
                 .map(|(copy, shaping)| session.attach(copy, shaping))

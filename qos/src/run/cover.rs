@@ -50,7 +50,7 @@ pub struct Cover {
     /// The priority that a tagged socket has.
     tag: Option<u32>,
     /// With RSVP, when the flows are to be found: the interface for multicast.
-    discovers: Option<Option<String>>,
+    discovers: Option<crate::reserve::Signalling>,
     flows: HashMap<Flow, Signalled>,
     /// Whether one of those has been reserved.
     answered: bool,

@@ -199,6 +199,9 @@ fn session(one: &v1::SessionState) -> Value {
             "interface": text(&resv.interface),
             "handle": Some(resv.handle).filter(|&handle| handle > 0),
             "problem": text(&resv.problem),
+            "hops": resv.coverage.as_ref().map(|one| one.hops),
+            "partial": resv.coverage.as_ref().map(|one| text(&one.partial)),
+            "proxy": resv.coverage.as_ref().map(|one| text(&one.proxy)),
         });
         merged(own, spec(flowspec(resv.flowspec)))
     };

@@ -56,9 +56,15 @@ fn session(one: &v1::SessionState) -> String {
             "  resv  {} {} for {senders}, asked by {}",
             style(resv.style()),
             flowspec(resv.flowspec),
-            hop(&resv.next_hop, &resv.interface)
+            match resv.next_hop.is_empty() && !resv.interface.is_empty() {
+                true => format!("this host's proxy, on {}", resv.interface),
+                false => hop(&resv.next_hop, &resv.interface),
+            }
         );
         text.extend((resv.handle > 0).then(|| format!(", handle {}", resv.handle)));
+        if let Some(coverage) = resv.coverage.as_ref().filter(|one| !one.partial.is_empty()) {
+            text += &format!("; the path is partial: {}", coverage.partial);
+        }
         text.extend((!resv.problem.is_empty()).then(|| format!("; refused {}", resv.problem)));
         text.push('\n');
     }

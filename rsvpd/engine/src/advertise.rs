@@ -79,6 +79,8 @@ impl<H: Host> Node<H> {
                 repeats: 0,
                 retiring: false,
                 awaited: false,
+                is_owed: false,
+                is_unheeded: false,
                 due: self.now,
                 senders: Default::default(),
             };
@@ -98,12 +100,25 @@ impl<H: Host> Node<H> {
     fn keep_up(&mut self, state: &State, advert: &mut Advert, mut wanted: Wanted) {
         let envelope = wanted.envelope.clone();
         let content = digest(&wanted.message);
-        let changed = content != advert.digest || advert.retiring || !wanted.confirms.is_empty();
-        let numbered = self.can_number(&envelope);
+        let is_due = advert.due <= self.now;
+        let changed = content != advert.digest
+            || advert.retiring
+            || !wanted.confirms.is_empty()
+            || (advert.is_owed && is_due);
+        // Past the retry limit, the same number again could be taken for a duplicate for ever.
+        if is_due && advert.repeats == 0 && advert.id.is_some() && !advert.acked {
+            self.unnumber(advert);
+            advert.is_unheeded = true;
+        }
+        advert.is_unheeded &= !changed && !self.acknowledges(envelope.neighbor);
+        let numbered = self.can_number(&envelope) && !advert.is_unheeded;
         advert.awaited = wanted.awaited_by.is_some();
         if changed {
             self.unnumber(advert);
             (advert.digest, advert.retiring, advert.repeats) = (content, false, REPEATS + 1);
+            advert.is_owed = false;
+            self.outbox
+                .cancel_tears(state.session, &envelope, &wanted.message.body);
             self.drop_senders(state.session, advert, &wanted.message.body);
         }
         // The first message on a secured interface may be spent on the handshake.
@@ -160,12 +175,20 @@ impl<H: Host> Node<H> {
         }
     }
 
+    /// Whether a neighbour has acknowledged anything lately.
+    fn acknowledges(&self, neighbor: IpAddr) -> bool {
+        let neighbor = self.neighbors.table.get(&neighbor);
+        let last = neighbor.and_then(|one| one.acknowledged);
+        last.is_some_and(|last| self.now - last < 2 * self.settings.refresh)
+    }
+
     /// If summaries are all that a session's timer is for, sends them without a pass over its
     /// state, and returns when it is next due. That is nearly all that a steady router does.
     pub(crate) fn refresh_by_summary(&mut self, slot: Slot) -> Option<Time> {
         let (now, state) = (self.now, self.sessions.at(slot)?);
-        let is_plain =
-            |advert: &Advert| advert.repeats == 0 && summary(advert, &self.neighbors).is_some();
+        let is_plain = |advert: &Advert| {
+            advert.repeats == 0 && !advert.is_owed && summary(advert, &self.neighbors).is_some()
+        };
         if state.stale || state.next_expiry() <= now || !state.adverts.iter().all(is_plain) {
             return None;
         }

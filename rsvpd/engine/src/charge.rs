@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use thin_vec::ThinVec;
 
 use crate::{
-    ClientId, Denial, Host, Node, Usage,
+    ClientId, Denial, Host, Node, Request, Usage,
     state::{Group, Origin, Path, State},
     usage::{charged_rate, has_small_packets},
 };
@@ -37,16 +37,17 @@ fn paid(state: &State, client: ClientId, except: Option<Group>) -> Usage {
 }
 
 impl<H: Host> Node<H> {
-    /// The charges of a group's neighbours if `merged` is installed, with the request at `raised`
-    /// granted as asked. Each pays for its own rate, in the packets and the pool of `merged`.
+    /// The charges of a group's neighbours if `request` is installed, with the one at `raised`
+    /// granted as asked. Each pays for its own rate, in the packets and the pool of the whole.
     pub(crate) fn charge_neighbors(
         &self,
         state: &State,
         group: Group,
         raised: Option<usize>,
-        merged: &intserv::Flowspec,
+        request: &Request,
     ) -> Result<SmallVec<[NeighborCharge; 2]>, Denial> {
-        let whole = Usage::on(&self.host, group.0, merged);
+        let merged = &request.flowspec;
+        let whole = Usage::reshaping_on(&self.host, group.0, merged, request.reshaping);
         let framing = self.host.framing(group.0);
         let mut charges = SmallVec::new();
         for (at, resv) in state.resvs.iter().enumerate() {

@@ -1,16 +1,16 @@
 //! The interface for programs on this host (RFC 2205, section 3.11.1).
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     net::IpAddr,
     time::Duration,
 };
 
 use intserv::{Flowspec, Handle, Protocol, Rate, Service, Time, Tspec};
-use rsvp_wire::{Adspec, Descriptor, ErrorSpec, Sender, Session, Style, tspec_as_sent};
+use rsvp_wire::{Adspec, Conditions, Descriptor, ErrorSpec, Sender, Session, Style, tspec_as_sent};
 
 use crate::{
-    ETHERNET_FRAMING, Host, Node, OverQuota, Usage,
+    Coverage, ETHERNET_FRAMING, Host, Node, OverQuota, ProxyScope, Usage, priority,
     state::{LOCAL, Lease, Origin, Path, PathTerms},
     usage::charged_rate,
 };
@@ -43,6 +43,10 @@ pub struct Offer {
     pub services: Vec<Service>,
     /// The IP TTL of its data.
     pub ttl: u8,
+    /// The priority that it asks of each hop.
+    pub priority: u8,
+    /// What it asks of the path.
+    pub conditions: Conditions,
 }
 
 /// How a receiver's request is worked out from each Path.
@@ -66,6 +70,11 @@ pub enum Wish {
 }
 
 impl Wish {
+    pub(crate) fn style(&self) -> Style {
+        let (Self::Exactly(style, ..) | Self::Accept(style, _)) = *self;
+        style
+    }
+
     /// What a quota counts for the flowspecs that it names.
     fn rate(&self) -> Rate {
         let Self::Exactly(style, descriptors, _) = self else {
@@ -102,6 +111,7 @@ pub enum Event {
         style: Style,
         flowspec: Flowspec,
         handle: Option<Handle>,
+        coverage: Coverage,
     },
     Unreserved {
         session: Session,
@@ -124,7 +134,7 @@ pub enum Event {
         senders: Vec<Sender>,
         style: Style,
         flowspec: Flowspec,
-        delay: Option<Duration>,
+        coverage: Coverage,
     },
 }
 
@@ -132,26 +142,51 @@ pub enum Event {
 pub type ClientError = String;
 
 #[derive(Debug)]
-pub struct Client {
-    interest: Interest,
-    pub wish: Option<Wish>,
+struct Client {
+    /// `None` for a proxy.
+    interest: Option<Interest>,
+    wish: Option<Wish>,
+    /// That of its requests as a receiver.
+    priority: u8,
 }
 
 #[derive(Debug, Default)]
 pub struct Clients {
-    pub table: HashMap<ClientId, Client>,
+    table: HashMap<ClientId, Client>,
+    pub proxies: BTreeMap<ClientId, ProxyScope>,
     by_destination: BTreeSet<(Protocol, u16, Option<IpAddr>, ClientId)>,
     last: u64,
 }
 
 impl Clients {
     pub fn interface(&self, id: ClientId) -> Option<u32> {
-        self.table.get(&id)?.interest.interface
+        self.table.get(&id)?.interest?.interface
+    }
+
+    pub fn add(&mut self, interest: Option<Interest>) -> ClientId {
+        self.last += 1;
+        let client = Client {
+            interest,
+            wish: None,
+            priority: 0,
+        };
+        self.table.insert(ClientId(self.last), client);
+        ClientId(self.last)
+    }
+
+    pub fn wish(&self, id: ClientId) -> Option<&Wish> {
+        self.table.get(&id)?.wish.as_ref()
+    }
+
+    pub fn priority(&self, id: ClientId) -> u8 {
+        self.table.get(&id).map_or(0, |client| client.priority)
     }
 
     pub fn wants_confirmation(&self, id: ClientId) -> bool {
-        let wish = self.table.get(&id).and_then(|client| client.wish.as_ref());
-        matches!(wish, Some(Wish::Accept(..) | Wish::Exactly(.., true)))
+        matches!(
+            self.wish(id),
+            Some(Wish::Accept(..) | Wish::Exactly(.., true))
+        )
     }
 }
 
@@ -162,16 +197,8 @@ impl<H: Host> Node<H> {
         interest: Interest,
         introduce: impl FnOnce(&mut H, ClientId),
     ) -> ClientId {
-        self.clients.last += 1;
-        let id = ClientId(self.clients.last);
+        let id = self.clients.add(Some(interest));
         introduce(&mut self.host, id);
-        self.clients.table.insert(
-            id,
-            Client {
-                interest,
-                wish: None,
-            },
-        );
         self.clients.by_destination.insert((
             interest.protocol,
             interest.port,
@@ -236,7 +263,8 @@ impl<H: Host> Node<H> {
             .table
             .get(&id)
             .ok_or("the session is closed")?
-            .interest;
+            .interest
+            .ok_or("a proxy cannot be a sender")?;
         let address = interest
             .address
             .ok_or("a sender needs the session's destination address")?;
@@ -246,6 +274,8 @@ impl<H: Host> Node<H> {
             port: interest.port,
         };
         let (origin, sender) = (Origin::Client(id), offer.sender);
+        let conditions = Some(offer.conditions).filter(|&one| one != Conditions::default());
+        let priority = priority::signal(offer.priority.into());
         let terms = PathTerms {
             origin,
             incoming: LOCAL,
@@ -253,9 +283,13 @@ impl<H: Host> Node<H> {
             adspec: Some(Adspec::offering(&offer.services)),
             ttl: offer.ttl,
             non_rsvp: false,
-            opaque: Default::default(),
+            translated: None,
+            opaque: priority
+                .into_iter()
+                .chain(conditions.map(Into::into))
+                .collect(),
         };
-        let routed = self.host.route(sender.address, address).outgoing;
+        let routed = self.host.route_flow(session, sender, None).outgoing;
         let chosen = interest.interface.filter(|_| address.is_multicast());
         let index = chosen.or(routed.first().map(|out| out.0)).unwrap_or(LOCAL);
         let offered = Usage::on(&self.host, index, &Flowspec::ControlledLoad(offer.tspec));
@@ -291,6 +325,13 @@ impl<H: Host> Node<H> {
         outcome
     }
 
+    /// Sets the priority of what a client goes on to ask for as a receiver.
+    pub fn set_priority(&mut self, id: ClientId, priority: u8) {
+        if let Some(client) = self.clients.table.get_mut(&id) {
+            client.priority = priority;
+        }
+    }
+
     /// Sets or withdraws what a client asks for as a receiver.
     pub fn wish(&mut self, now: Time, id: ClientId, wish: Option<Wish>) {
         self.now = now;
@@ -311,7 +352,9 @@ impl<H: Host> Node<H> {
         self.now = now;
         let sessions = self.sessions_of(id);
         self.quotas.remove(id);
-        if let Some(Client { interest, .. }) = self.clients.table.remove(&id) {
+        self.clients.proxies.remove(&id);
+        let client = self.clients.table.remove(&id);
+        if let Some(interest) = client.and_then(|client| client.interest) {
             self.clients.by_destination.remove(&(
                 interest.protocol,
                 interest.port,
@@ -337,7 +380,11 @@ impl<H: Host> Node<H> {
 
     /// The sessions with state that a client takes part in.
     pub fn sessions_of(&self, id: ClientId) -> Vec<Session> {
-        let Some(Client { interest, .. }) = self.clients.table.get(&id) else {
+        if let Some(scope) = self.clients.proxies.get(&id) {
+            let all = self.sessions.range(..).map(|state| state.session);
+            return all.filter(|&one| scope.fit(one).is_some()).collect();
+        }
+        let Some(interest) = self.clients.table.get(&id).and_then(|one| one.interest) else {
             return Vec::new();
         };
         let addresses = if interest.address.is_some() {
@@ -377,7 +424,11 @@ impl<H: Host> Node<H> {
         event: impl Fn() -> Event,
     ) {
         if path.terms.origin.hop().is_some() || !session.address.is_multicast() {
-            for id in self.receivers(session) {
+            for id in self
+                .receivers(session)
+                .into_iter()
+                .chain(self.proxy_for(session))
+            {
                 self.host.notify(id, event());
             }
         }

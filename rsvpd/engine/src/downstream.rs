@@ -1,24 +1,32 @@
 //! Where each Path goes next, and what its ADSPEC then says (RFC 2210, 2212 and 2215).
 
-use intserv::Service;
-use rsvp_wire::{Adspec, Body, GuaranteedTerms, Message};
+use std::net::IpAddr;
+
+use intserv::{Rate, Service};
+use rsvp_wire::{Ack, Adspec, Body, GuaranteedTerms, Message, Sender};
 
 use crate::{
-    Host, Interface, Node,
+    Event, Host, Interface, Node, Route,
     advertise::Wanted,
-    state::{LOCAL, Origin, State, Topic},
+    coverage::hindrance,
+    state::{LOCAL, Origin, Path, Resv, State, Topic},
     transmit::Envelope,
 };
 
-/// Adds one hop. We know no link's propagation delay, so the latency stays as it is.
-fn compose(mut adspec: Adspec, interface: &Interface) -> Adspec {
+/// The ADSPEC of `path`, with the hop by `interface` added. We know no link's propagation delay,
+/// so the latency stays as it is.
+pub fn compose(path: &Path, interface: &Interface) -> Option<Adspec> {
+    let mut adspec = path.terms.adspec.clone()?;
     adspec.mtu = adspec.mtu.min(interface.mtu);
-    let Some(control) = &interface.control else {
+    let control = interface.control.as_ref();
+    let Some(control) = control.filter(|_| hindrance(path, interface).is_none()) else {
         adspec.broken = true;
-        return adspec;
+        adspec.bandwidth = adspec.known_bandwidth().unwrap_or(Rate::ZERO);
+        return Some(adspec);
     };
     adspec.hops = adspec.hops.saturating_add(1);
-    adspec.limit_bandwidth(control.bandwidth);
+    // RFC 2215, section 3.3: unknown is zero, and so it stays unknown.
+    adspec.bandwidth = adspec.bandwidth.min(control.bandwidth);
     for service in [Service::Guaranteed, Service::ControlledLoad] {
         if let Some(broken) = &mut adspec.services[service as usize] {
             *broken |= !control.services.contains(&service);
@@ -31,89 +39,128 @@ fn compose(mut adspec: Adspec, interface: &Interface) -> Adspec {
         // Each of our hops shapes guaranteed traffic, so the sums since reshaping start here.
         adspec.terms = GuaranteedTerms([c_tot.saturating_add(c), d_tot.saturating_add(d), c, d]);
     }
-    adspec
+    Some(adspec)
 }
 
 impl<H: Host> Node<H> {
     /// Asks for the route of each sender, and returns the Path messages to send.
     pub(crate) fn route_paths(&mut self, state: &mut State) -> Vec<Wanted> {
-        let (session, mut wanted) = (state.session, Vec::new());
-        let multicast = session.address.is_multicast();
-        for path in &mut state.paths {
-            let (sender, terms) = (path.sender, &path.terms);
-            let mut route = self.host.route(sender.address, session.address);
-            match terms.origin {
-                Origin::Client(client) if multicast => {
-                    let chosen = self
-                        .clients
-                        .interface(client)
-                        .map(|index| vec![(index, session.address)]);
-                    route.outgoing = chosen.unwrap_or(route.outgoing);
-                }
-                // RFC 2205, section 3.9: what comes the wrong way is for local receivers only.
-                Origin::Neighbor(_) if multicast => {
-                    route.local = true;
-                    route.outgoing.retain(|out| {
-                        route.incoming == Some(terms.incoming) && out.0 != terms.incoming
-                    });
-                }
-                _ => {}
+        let session = state.session;
+        let is_proxied = self.proxy_for(session).is_some();
+        let mut wanted = Vec::new();
+        let mut at = 0;
+        while at < state.paths.len() {
+            let mut route = self.route_of(state, &state.paths[at]);
+            if !is_proxied
+                && !session.address.is_multicast()
+                && self.leaves_rsvp(&route)
+                && self.step_aside(state, at)
+            {
+                continue;
             }
-            route
-                .outgoing
-                .retain(|out| terms.ttl > 0 && self.host.interface(out.0).is_some());
-            let outgoing = route
-                .outgoing
-                .iter()
-                .map(|out| out.0)
-                .chain(route.local.then_some(LOCAL));
-            if !outgoing.clone().eq(path.outgoing.iter().copied()) {
-                path.outgoing = outgoing.collect();
-            }
-            for (index, via) in route.outgoing {
-                let (Some(interface), Some(hop)) =
-                    (self.host.interface(index), self.own_hop(index, via))
-                else {
-                    continue;
+            let path = &mut state.paths[at];
+            route.outgoing.retain(|out| {
+                let link = match is_proxied {
+                    true => self.host.link(out.0),
+                    false => self.host.interface(out.0),
                 };
-                let adspec = terms
-                    .adspec
-                    .clone()
-                    .map(|adspec| compose(adspec, &interface));
-                let body = Body::Path {
-                    session,
-                    hop,
-                    refresh: self.settings.refresh,
-                    sender,
-                    tspec: terms.tspec,
-                    adspec,
-                };
-                let mut answers = state
-                    .resvs
-                    .iter()
-                    .filter(|r| r.interface == index && r.ask.selects(sender));
-                let answer = answers.next().and_then(|resv| resv.origin.hop());
-                let mut envelope = Envelope::along(session, sender, index, via);
-                // The next RSVP node may lie beyond the gateway, or go by another address.
-                if let Some(next) =
-                    answer.filter(|_| !multicast && !self.neighbors.table.contains_key(&via))
-                {
-                    envelope.neighbor = next.address;
-                }
-                wanted.push(Wanted {
-                    topic: Topic::Path { sender, via },
-                    unanswered: answer.is_none() && !self.can_number(&envelope),
-                    envelope,
-                    message: Message {
-                        ttl: terms.ttl,
-                        opaque: terms.opaque.to_vec(),
-                        ..body.into()
-                    },
-                    confirms: Vec::new(),
-                    awaited_by: None,
-                });
-            }
+                path.terms.ttl > 0 && link.is_some()
+            });
+            let outgoing = route.outgoing.iter().map(|out| out.0);
+            path.outgoing = outgoing.chain(route.local.then_some(LOCAL)).collect();
+            path.is_route_uncertain = route.is_uncertain;
+            path.is_last_hop = !session.address.is_multicast()
+                && route.outgoing.iter().all(|out| out.1 == session.address);
+            let path = &state.paths[at];
+            let ways = route.outgoing.into_iter();
+            wanted.extend(ways.filter_map(|(index, via)| self.path_for(state, path, index, via)));
+            at += 1;
         }
         wanted
+    }
+
+    fn route_of(&mut self, state: &State, path: &Path) -> Route {
+        let (session, terms) = (state.session, &path.terms);
+        let sender = Sender {
+            address: path.source(),
+            ..path.sender
+        };
+        let incoming = Some(terms.incoming).filter(|&index| index != LOCAL);
+        let mut route = self.host.route_flow(session, sender, incoming);
+        match terms.origin {
+            _ if !session.address.is_multicast() => {}
+            Origin::Client(client) => {
+                if let Some(index) = self.clients.interface(client) {
+                    route.outgoing = vec![(index, session.address)];
+                }
+            }
+            // RFC 2205, section 3.9: what comes the wrong way is for local receivers only.
+            Origin::Neighbor(_) => {
+                route.local = true;
+                let is_right_way = route.incoming == incoming;
+                route
+                    .outgoing
+                    .retain(|out| is_right_way && out.0 != terms.incoming);
+            }
+        }
+        route
+    }
+
+    /// Drops the path state at `at`, if it is a neighbour's, since its Paths now only pass through.
+    fn step_aside(&mut self, state: &mut State, at: usize) -> bool {
+        let Some(previous) = state.paths[at].terms.origin.hop() else {
+            return false;
+        };
+        let path = state.paths.remove(at);
+        let session = state.session;
+        let sender = path.sender;
+        self.tell_receivers(session, &path, || Event::PathGone { session, sender });
+        // This brings the whole Path at once, to find the next node that does speak RSVP.
+        if let Some(id) = path.lease.id {
+            let incoming = path.terms.incoming;
+            self.outbox
+                .answer(incoming, previous.address, Ack::Unknown(id));
+        }
+        true
+    }
+
+    fn path_for(&self, state: &State, path: &Path, index: u32, via: IpAddr) -> Option<Wanted> {
+        let (session, sender) = (state.session, path.sender);
+        let interface = self.host.interface(index)?;
+        let body = Body::Path {
+            session,
+            hop: self.own_hop(index, via)?,
+            refresh: self.settings.refresh,
+            sender,
+            tspec: path.terms.tspec,
+            adspec: compose(path, &interface),
+        };
+        let mut envelope = Envelope::along(session, sender, index, via);
+        envelope.source = Some(path.source());
+        let answer =
+            (state.resvs.iter()).find(|resv| resv.interface == index && resv.ask.selects(sender));
+        // The next RSVP node may lie beyond the gateway, or go by another address.
+        if let Some(next) = answer.and_then(|resv| resv.origin.hop())
+            && !session.address.is_multicast()
+            && !self.neighbors.table.contains_key(&via)
+        {
+            envelope.neighbor = next.address;
+        }
+        let is_current = |resv: &Resv| {
+            let liveness = resv.origin.hop().and_then(|hop| self.liveness(hop.address));
+            liveness.is_some_and(|one| !one.has_restarted_since(&resv.lease))
+        };
+        Some(Wanted {
+            topic: Topic::Path { sender, via },
+            unanswered: !answer.is_some_and(is_current) && !self.can_number(&envelope),
+            envelope,
+            message: Message {
+                ttl: path.terms.ttl,
+                opaque: path.terms.opaque.to_vec(),
+                ..body.into()
+            },
+            confirms: Vec::new(),
+            awaited_by: None,
+        })
     }
 }

@@ -7,7 +7,7 @@ use rsvp_wire::{Body, Descriptor, ErrorSpec, Fault, Hop, Message, Object, Sessio
 use crate::{
     Denial, Event, Host, Node,
     receive::Heard,
-    state::{Ask, Origin, Path, RareAsk, State, Topic},
+    state::{Ask, LOCAL, Origin, Path, RareAsk, Resv, State, Topic},
     transmit::Envelope,
     upstream::blockades,
 };
@@ -54,39 +54,76 @@ impl<H: Host> Node<H> {
         }
     }
 
-    /// This node cannot grant the request at `at`, which came from a neighbour.
+    /// The error with which this node turns `resv` down.
+    pub(crate) fn error_for(&self, session: Session, resv: &Resv, denial: Denial) -> ErrorSpec {
+        let peer = resv.origin.hop().map_or(session.address, |hop| hop.address);
+        match resv.interface {
+            LOCAL => ErrorSpec {
+                detail: denial.detail,
+                ..ErrorSpec::new(session.address, denial.fault)
+            },
+            index => self.own_error(index, peer, denial),
+        }
+    }
+
+    /// This node cannot grant the request at `at`.
     pub(crate) fn deny(&mut self, state: &mut State, at: usize, denial: Denial) {
         let (session, resv) = (state.session, &state.resvs[at]);
-        let Some(next) = resv.origin.hop() else {
-            return;
-        };
-        let error = self.own_error(resv.interface, next.address, denial);
         let error = ErrorSpec {
             in_place: resv.granted().is_some(),
-            ..error
+            ..self.error_for(session, resv, denial)
         };
-        self.send_resv_error(
-            session,
-            resv.interface,
-            next,
-            &resv.ask,
-            error.clone(),
-            Vec::new(),
-        );
-        // RFC 2205 tells only receivers. A unicast sender would wait and never learn why, so it
-        // gets a PathErr, once for each cause.
-        if !session.address.is_multicast()
-            && resv
-                .problem
-                .as_ref()
-                .is_none_or(|old| old.fault != error.fault)
-        {
-            for path in state.paths.iter().filter(|path| resv.covers(path)) {
-                self.report_to_sender(session, path, error.clone(), Vec::new());
-            }
+        let Some(next) = resv.origin.hop() else {
+            return self.refuse_client(state, at, error);
+        };
+        let (index, ask) = (resv.interface, &resv.ask);
+        self.send_resv_error(session, index, next, ask, error.clone(), Vec::new());
+        let old = resv.problem.as_ref();
+        if old.is_none_or(|old| old.fault != error.fault) {
+            self.report_to_senders(state, at, &error);
         }
         state.last_error = Some(error.clone().into());
         state.resvs[at].problem = Some(error.into());
+    }
+
+    /// The request of a local receiver or proxy goes no further than this node.
+    pub(crate) fn refuse_client(&mut self, state: &mut State, at: usize, error: ErrorSpec) {
+        let resv = &state.resvs[at];
+        if let Origin::Client(client) = resv.origin
+            && resv.problem.as_deref() != Some(&error)
+        {
+            let event = Event::ResvError {
+                session: state.session,
+                senders: resv.ask.senders.to_vec(),
+                flowspec: resv.ask.flowspec,
+                error: error.clone(),
+                guilty: true,
+            };
+            self.host.notify(client, event);
+        }
+        self.report_to_senders(state, at, &error);
+        state.last_error = Some(error.clone().into());
+        state.resvs[at].problem = Some(error.into());
+    }
+
+    /// RFC 2205 tells only receivers why a request has failed. A unicast sender would wait and
+    /// never learn why, so it gets a PathErr, unless another local receiver's request serves it.
+    pub(crate) fn report_to_senders(&mut self, state: &State, at: usize, error: &ErrorSpec) {
+        let (session, resv) = (state.session, &state.resvs[at]);
+        if session.address.is_multicast() {
+            return;
+        }
+        let error = match resv.is_proxied() {
+            true => self.proxy_error(session, resv.interface, error),
+            false => error.clone(),
+        };
+        for path in state.paths.iter().filter(|path| resv.covers(path)) {
+            let serves = |other: &Resv| other.origin != resv.origin && other.covers(path);
+            let mut others = state.resvs.iter().filter(|other| serves(other));
+            if !(resv.is_declined && others.any(|other| !other.is_declined)) {
+                self.report_to_sender(session, path, error.clone(), Vec::new());
+            }
+        }
     }
 
     /// Tells the unicast senders of `ask`, once, that it is past a limit and has left no state.
@@ -143,8 +180,15 @@ impl<H: Host> Node<H> {
         if !error.fault.is_about_message_ids() {
             return false;
         }
-        if let Some(neighbor) = self.neighbors.table.get_mut(&heard.from) {
-            neighbor.rejects_ids = true;
+        let Some(neighbor) = self.neighbors.table.get_mut(&heard.from) else {
+            return false;
+        };
+        // With no class named, it is about ours only if this very node has had them.
+        if error.fault.value == 0 && !(neighbor.capable && error.node == heard.from) {
+            return false;
+        }
+        if !std::mem::replace(&mut neighbor.rejects_ids, true) {
+            self.outbox.hasten(self.now, heard.from);
         }
         self.edit(session, |_, state| {
             let numbered = state
@@ -177,7 +221,15 @@ impl<H: Host> Node<H> {
                 .iter()
                 .filter(|path| sender.is_none_or(|one| one == path.sender))
             {
-                node.report_to_sender(session, path, error.clone(), heard.message.opaque.clone());
+                // A refusal further on takes nothing from what a proxy here has reserved.
+                let is_proxied = state
+                    .resvs
+                    .iter()
+                    .any(|resv| resv.is_proxied() && resv.covers(path) && resv.granted().is_some());
+                if !(is_proxied && error.fault.is_refusal()) {
+                    let opaque = heard.message.opaque.clone();
+                    node.report_to_sender(session, path, error.clone(), opaque);
+                }
                 for advert in &mut state.adverts {
                     if matches!(advert.topic, Topic::Path { sender, .. } if sender == path.sender) {
                         advert.repeats = advert.repeats.min(1);
@@ -214,8 +266,11 @@ impl<H: Host> Node<H> {
             .flowspec
             .filter(|_| error.fault.code == Fault::ADMISSION.code);
         let until = self.now + self.settings.refresh * self.settings.blockade_refreshes;
+        let lacks_path = [Fault::NO_PATH.code, Fault::NO_SENDER.code].contains(&error.fault.code);
         self.edit(session, |node, state| {
+            let mut failed_proxies = Vec::new();
             for path in state.paths.iter_mut().filter(|path| named(path)) {
+                path.is_missing_upstream |= lacks_path;
                 path.blockade = failed
                     .map(|failed| Box::new((failed, until)))
                     .or(path.blockade.take());
@@ -228,11 +283,8 @@ impl<H: Host> Node<H> {
                     advert.repeats = advert.repeats.min(1);
                 }
             }
-            for resv in state
-                .resvs
-                .iter_mut()
-                .filter(|resv| resv.ask.style == style)
-            {
+            let resvs = state.resvs.iter_mut().enumerate();
+            for (at, resv) in resvs.filter(|(_, resv)| resv.ask.style == style) {
                 let hit: Vec<_> = state
                     .paths
                     .iter()
@@ -252,6 +304,7 @@ impl<H: Host> Node<H> {
                     .collect();
                 match resv.origin {
                     Origin::Client(client) => {
+                        failed_proxies.extend(resv.is_proxied().then_some(at));
                         resv.unconfirmed = node.clients.wants_confirmation(client);
                         // A larger request has failed, and this one is now tried alone.
                         let guilty =
@@ -274,7 +327,7 @@ impl<H: Host> Node<H> {
                             .map(|_| hit.iter().map(|sender| sender.address).collect());
                         let rare = Some(Box::new(RareAsk {
                             scope,
-                            opaque: Vec::new(),
+                            ..RareAsk::default()
                         }));
                         let ask = Ask {
                             style,
@@ -293,6 +346,12 @@ impl<H: Host> Node<H> {
                     }
                 }
             }
+            // RFC 5946, section 3.1. Missing path state mends itself, and a reduced rate is in the Resv.
+            if !lacks_path && error.fault != Fault::PARTIAL_PREEMPT {
+                for at in failed_proxies {
+                    node.report_to_senders(state, at, error);
+                }
+            }
         });
     }
 
@@ -306,7 +365,9 @@ impl<H: Host> Node<H> {
         else {
             return;
         };
-        if self.host.addresses().contains(&receiver) {
+        let state = self.sessions.get(session);
+        let is_proxied = state.is_some_and(|state| state.resvs.iter().any(Resv::is_proxied));
+        if is_proxied || self.host.addresses().contains(&receiver) {
             self.edit(session, |node, state| {
                 node.confirm_receivers(state, descriptors)
             });

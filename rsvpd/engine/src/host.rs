@@ -2,8 +2,8 @@
 
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
-use intserv::{ErrorTerms, Flow, Flowspec, Handle, Rate, Service};
-use rsvp_wire::Fault;
+use intserv::{Bytes, ErrorTerms, Flow, Flowspec, Handle, Rate, Service};
+use rsvp_wire::{Fault, Sender, Session};
 
 use crate::{ClientId, Event};
 
@@ -19,6 +19,8 @@ pub struct TrafficControl {
     pub terms: ErrorTerms,
     /// The services that it can admit.
     pub services: Vec<Service>,
+    /// Whether what arrives is scheduled too.
+    pub has_download: bool,
 }
 
 /// An interface that speaks RSVP.
@@ -43,6 +45,8 @@ pub struct Route {
     pub incoming: Option<u32>,
     /// Each interface, with the address of the next router or of the destination.
     pub outgoing: Vec<(u32, IpAddr)>,
+    /// Unicast: the data may take another route, by something that a Path does not tell.
+    pub is_uncertain: bool,
 }
 
 /// How a message came.
@@ -104,10 +108,51 @@ impl From<Fault> for Denial {
     }
 }
 
+/// What is asked of traffic control.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Request {
+    /// The interface.
+    pub interface: u32,
+    /// It is for what arrives by that interface: a receiver's last hop.
+    pub is_incoming: bool,
+    /// The service and the traffic.
+    pub flowspec: Flowspec,
+    /// The packets.
+    pub flows: Vec<Flow>,
+    /// The higher wins.
+    pub priority: u8,
+    /// What the rate may shrink to.
+    pub min_rate: Option<Rate>,
+    /// The buffer beyond b that it takes to reshape what the hops before have bunched.
+    pub reshaping: Bytes,
+}
+
+/// A request that traffic control has taken.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Installed {
+    /// Its name there.
+    pub handle: Handle,
+    /// `None` if all of it is in force.
+    pub shortfall: Option<Shortfall>,
+}
+
+/// Traffic control gives a reservation less than was asked, until it has room again.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Shortfall {
+    /// `None` if it is suspended.
+    pub in_force: Option<Flowspec>,
+    /// Why, in words.
+    pub detail: String,
+}
+
 /// The machine: real, or simulated.
 pub trait Host {
     /// `None` if there is no such interface, or it does not speak RSVP.
     fn interface(&self, index: u32) -> Option<Arc<Interface>>;
+    /// The same, whether or not it speaks RSVP. A receiver proxy reserves on either kind.
+    fn link(&self, index: u32) -> Option<Arc<Interface>> {
+        self.interface(index)
+    }
     /// The bytes that admission adds to each datagram on an interface.
     fn framing(&self, _index: u32) -> u32 {
         ETHERNET_FRAMING
@@ -118,15 +163,18 @@ pub trait Host {
     fn address(&self, index: u32, peer: IpAddr) -> Option<IpAddr>;
     /// Where data from `source` to `destination` goes.
     fn route(&mut self, source: IpAddr, destination: IpAddr) -> Route;
+    /// Where the data of one flow goes, which may depend on its ports, and on the interface that it
+    /// comes in by. That is `None` for this host's own.
+    fn route_flow(&mut self, session: Session, sender: Sender, _incoming: Option<u32>) -> Route {
+        self.route(sender.address, session.address)
+    }
     /// Installs a reservation, or changes `old`. `Ok(None)` means that there is nothing to
     /// install on this interface. A denial leaves `old` as it was.
     fn reserve(
         &mut self,
         old: Option<Handle>,
-        index: u32,
-        flowspec: Flowspec,
-        flows: &[Flow],
-    ) -> Result<Option<Handle>, Denial>;
+        request: &Request,
+    ) -> Result<Option<Installed>, Denial>;
     /// Removes a reservation.
     fn release(&mut self, handle: Handle);
     /// Sends a message, as well as it can.

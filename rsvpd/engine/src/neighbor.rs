@@ -3,9 +3,9 @@
 use std::{collections::HashMap, net::IpAddr, time::Duration};
 
 use intserv::{Bytes, Policer, Rate, Time, Tspec};
-use rsvp_wire::Fault;
+use rsvp_wire::{Fault, MessageId};
 
-use crate::{Denial, Limits, Usage, state::State, table::Slot};
+use crate::{Denial, Limits, Usage, hello::Liveness, state::State, table::Slot};
 
 /// How long a neighbour with no state is kept when there is no room for a new one.
 const GRACE: Duration = Duration::from_secs(10);
@@ -27,8 +27,16 @@ pub struct Neighbor {
     pub memory: u128,
     /// Each message counts as a byte.
     pub messages: Policer,
-    /// The session that each of its message numbers is about.
-    pub ids: HashMap<u32, Slot>,
+    /// The session that each of its messages is about. After a restart it uses its numbers again,
+    /// so the epoch is part of the key.
+    pub ids: HashMap<MessageId, Slot>,
+    /// When it last acknowledged a message.
+    pub acknowledged: Option<Time>,
+    pub liveness: Liveness,
+    /// It is a NAT, and this host is the destination of a flow that it translates.
+    pub translates: bool,
+    /// This node is such a NAT, and that neighbour's messages come addressed to this inside host.
+    pub alias: Option<IpAddr>,
 }
 
 impl Neighbor {
@@ -89,6 +97,10 @@ impl Neighbors {
             memory: 0,
             messages: Policer::new(&message_bucket(limits.neighbor_messages)),
             ids: HashMap::new(),
+            acknowledged: None,
+            liveness: Liveness::default(),
+            translates: false,
+            alias: None,
         });
         neighbor.heard = now;
         Some(neighbor)
@@ -107,9 +119,7 @@ impl Neighbors {
                 neighbor.states += 1;
                 neighbor.bps += u128::from(charged.rate.bps());
                 neighbor.memory += u128::from(charged.memory.get());
-                neighbor
-                    .ids
-                    .extend(lease.id.map(|id| (id.number, state.slot)));
+                neighbor.ids.extend(lease.id.map(|id| (id, state.slot)));
             }
         }
     }
@@ -121,7 +131,7 @@ impl Neighbors {
                 neighbor.states -= 1;
                 neighbor.bps -= u128::from(charged.rate.bps());
                 neighbor.memory -= u128::from(charged.memory.get());
-                lease.id.map(|id| neighbor.ids.remove(&id.number));
+                lease.id.map(|id| neighbor.ids.remove(&id));
             }
         }
     }

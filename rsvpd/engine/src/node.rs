@@ -12,6 +12,7 @@ use rsvp_wire::{Descriptor, Object, Session};
 use crate::{
     Denial, Event, Host, Settings,
     client::Clients,
+    hello::Hellos,
     integrity::Security,
     neighbor::Neighbors,
     quota::Quotas,
@@ -34,6 +35,8 @@ pub struct Counters {
     pub dropped: u64,
     /// States that timed out.
     pub expired: u64,
+    /// Restarts of neighbours that were noticed.
+    pub restarts: u64,
     /// Sessions now.
     pub sessions: u64,
 }
@@ -46,7 +49,8 @@ pub struct Node<H> {
     pub(crate) now: Time,
     pub(crate) rng: StdRng,
     pub(crate) sessions: Table,
-    timers: BTreeSet<(Time, Slot)>,
+    pub(crate) timers: BTreeSet<(Time, Slot)>,
+    pub(crate) hellos: Hellos,
     pub(crate) neighbors: Neighbors,
     pub(crate) clients: Clients,
     pub(crate) quotas: Quotas,
@@ -71,6 +75,7 @@ impl<H: Host> Node<H> {
             settings,
             now: Time::ZERO,
             outbox: Outbox::new(rng.random()),
+            hellos: Hellos::new(rng.random()),
             rng,
             sessions: Table::default(),
             timers: BTreeSet::new(),
@@ -97,12 +102,14 @@ impl<H: Host> Node<H> {
     /// When [`Node::handle_timeout`] is next needed.
     pub fn next_timeout(&self) -> Option<Time> {
         let session = self.timers.first().map(|timer| timer.0);
-        session.into_iter().chain(self.outbox.next_timeout()).min()
+        let others = [self.outbox.next_timeout(), self.hellos.next_timeout()];
+        others.into_iter().flatten().chain(session).min()
     }
 
     /// Refreshes, repeats and expires what is due.
     pub fn handle_timeout(&mut self, now: Time) {
         self.now = now;
+        self.handle_hello_timeout();
         for _ in 0..BATCH {
             match self.timers.first() {
                 Some(&(due, slot)) if due <= now => {
@@ -154,6 +161,7 @@ impl<H: Host> Node<H> {
                     {
                         state.resvs[at].grant = Grant::Nothing;
                         node.deny(state, at, why.clone());
+                        node.await_return(state, at);
                     }
                 }
             });
@@ -174,11 +182,11 @@ impl<H: Host> Node<H> {
 
         self.expire(&mut state);
         let mut wanted = self.route_paths(&mut state);
-        self.apply_wishes(&mut state);
         // RFC 2205, section 3.1.5: a reservation goes with its last sender, and no error is sent.
-        state
-            .resvs
-            .retain(|resv| state.paths.iter().any(|path| resv.covers(path)));
+        state.resvs.retain(|resv| {
+            resv.origin.hop().is_none() || state.paths.iter().any(|path| resv.covers(path))
+        });
+        self.apply_wishes(&mut state);
         self.admit(&mut state);
         wanted.extend(self.merge_upstream(&mut state));
         self.advertise(&mut state, wanted);
@@ -216,6 +224,14 @@ impl<H: Host> Node<H> {
             .resvs
             .extract_if(.., |resv| resv.lease.expires <= now)
             .count() as u64;
+        for resv in &mut state.resvs {
+            let filters = resv.ask.older_filters().iter();
+            let lapsed = filters.filter(|filter| filter.lease.expires <= now);
+            let lapsed: Vec<_> = lapsed.map(|filter| filter.sender).collect();
+            if !lapsed.is_empty() {
+                resv.ask.remove_senders(&lapsed);
+            }
+        }
         for path in &mut state.paths {
             path.blockade.take_if(|blockade| blockade.1 <= now);
         }

@@ -1,15 +1,48 @@
 //! Path and PathTear messages, and making path state.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, time::Duration};
 
-use rsvp_wire::{Body, ErrorSpec, Fault, Sender, Session};
+use intserv::Time;
+use rsvp_wire::{Body, ErrorSpec, Fault, Hop, Sender, Session};
 
 use crate::{
     Denial, Event, Host, Limits, Node, Usage,
-    receive::Heard,
+    receive::{Heard, check_opaque},
     state::{Lease, Origin, Path, PathTerms, State, Topic, push_exact},
     transmit::Envelope,
 };
+
+/// What a Path tells that the state does not have.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum News {
+    Nothing,
+    Change,
+    /// It is no refresh: the previous hop waits for an answer, as after a restart, or when its route
+    /// has come back to this node.
+    Unanswered,
+}
+
+/// Sends the Resv for `sender` again. If there is none, the Path goes on at once to bring one.
+fn answer_again(state: &mut State, previous: Hop, sender: Sender) {
+    let has_request = state.resvs.iter().any(|resv| resv.ask.selects(sender));
+    let passes_on = !has_request && !state.session.address.is_multicast();
+    for advert in &mut state.adverts {
+        match advert.topic {
+            Topic::Resv { hop, distinct, .. }
+                if hop.address == previous.address && distinct.is_none_or(|one| one == sender) =>
+            {
+                advert.digest = 0;
+            }
+            Topic::Path { sender: of, .. } if of == sender && passes_on && !advert.retiring => {
+                // With no Ack to stop them, quick repeats would multiply from hop to hop.
+                advert.is_owed = advert.id.is_some();
+                advert.due = Time::ZERO;
+            }
+            _ => {}
+        }
+    }
+    state.retry_own_requests();
+}
 
 impl<H: Host> Node<H> {
     /// False if the message had to be dropped for its neighbour's rate.
@@ -36,6 +69,17 @@ impl<H: Host> Node<H> {
             heard.arrival.ttl
         };
         let (origin, opaque) = (Origin::Neighbor(hop), heard.message.opaque.clone().into());
+        // A Path has its sender's address as the source, unless a NAT has translated that.
+        let source = heard.arrival.source;
+        let is_translated =
+            source != sender.address && !heard.arrival.udp && !session.address.is_multicast();
+        if is_translated
+            && source == hop.address
+            && self.host.addresses().contains(&session.address)
+            && let Some(neighbor) = self.neighbors.table.get_mut(&hop.address)
+        {
+            neighbor.translates = true;
+        }
         let terms = PathTerms {
             origin,
             incoming,
@@ -43,31 +87,13 @@ impl<H: Host> Node<H> {
             adspec,
             ttl: ttl.saturating_sub(1),
             non_rsvp,
+            translated: is_translated.then(|| source.into()),
             opaque,
         };
         let lease = self.lease(heard, refresh);
-
-        let paths = self
-            .sessions
-            .get_mut(session)
-            .into_iter()
-            .flat_map(|state| &mut state.paths);
-        if let Some(old) = paths.into_iter().find(|path| path.sender == sender) {
-            if old.terms.origin.is(hop.address) && old.lease.outdates(lease.id) {
-                return true;
-            }
-            if old.terms == terms && old.lease.id == lease.id && old.lease.millis == lease.millis {
-                old.lease = lease;
-                return true;
-            }
-            let (ours, before) = (old.terms.origin.hop().is_none(), old.terms.incoming);
-            let expected = || self.host.route(sender.address, session.address).incoming;
-            if ours
-                || (before != incoming && session.address.is_multicast() && { expected }()
-                    == Some(before))
-            {
-                return true;
-            }
+        let news = self.compare_path(session, sender, &terms, lease, refresh);
+        if news == News::Nothing {
+            return true;
         }
         if heard.throttled {
             return false;
@@ -78,6 +104,10 @@ impl<H: Host> Node<H> {
                 format_args!("{} cannot be another host's flow", session.flow(sender)),
             );
         } else if let Err(denial) = self.edit(session, |node, state| {
+            check_opaque(&terms.opaque)?;
+            if news == News::Unanswered {
+                answer_again(state, hop, sender);
+            }
             node.set_path(state, sender, terms, lease)
         }) && let Some(own) = self.own_hop(incoming, hop.address)
         {
@@ -95,6 +125,71 @@ impl<H: Host> Node<H> {
             self.transmit(&Envelope::direct(incoming, hop.address), body.into());
         }
         true
+    }
+
+    /// Compares a neighbour's Path with the state here, and renews that if it is only a refresh.
+    fn compare_path(
+        &mut self,
+        session: Session,
+        sender: Sender,
+        terms: &PathTerms,
+        lease: Lease,
+        refresh: Duration,
+    ) -> News {
+        let Some(state) = self.sessions.get_mut(session) else {
+            return News::Change;
+        };
+        let Some(at) = state.paths.iter().position(|path| path.sender == sender) else {
+            return News::Change;
+        };
+        let old = &state.paths[at];
+        let Some(old_hop) = old.terms.origin.hop() else {
+            return News::Nothing;
+        };
+        if terms.origin.is(old_hop.address) {
+            if old.lease.outdates(lease.id) {
+                return News::Nothing;
+            }
+            // A node that has just started does not know yet that it may number its messages.
+            let epoch = |lease: &Lease| lease.id.map(|id| id.epoch);
+            let is_another_run = old.lease.id.is_some() && epoch(&old.lease) != epoch(&lease);
+            let neighbor = self.neighbors.table.get(&old_hop.address);
+            let has_restarted =
+                neighbor.is_some_and(|one| one.liveness.has_restarted_since(&old.lease));
+            let is_trigger = match (old.lease.id, lease.id) {
+                (Some(before), Some(now)) => before != now,
+                // It has only begun to number them, which matters if it has had no answer.
+                (None, Some(_)) => !state.resvs.iter().any(|resv| resv.ask.selects(sender)),
+                // Refreshes are at least half a period apart.
+                _ => self.now - old.lease.renewed() < refresh / 4,
+            };
+            let is_repeat = is_trigger && old.terms == *terms;
+            if is_another_run || has_restarted || is_repeat || old.is_missing_upstream {
+                return News::Unanswered;
+            }
+        }
+        if old.terms == *terms && old.lease.id == lease.id && old.lease.millis == lease.millis {
+            state.paths[at].lease = lease;
+            return match state.retry_own_requests() {
+                true => News::Change,
+                false => News::Nothing,
+            };
+        }
+        if session.address.is_multicast() {
+            let before = old.terms.incoming;
+            let came_the_wrong_way = before != terms.incoming
+                && self.host.route(sender.address, session.address).incoming == Some(before);
+            // A multicast router's kernel may forward the Path that it got, beside the one that
+            // its RSVP sends.
+            let is_forwarded_original = before == terms.incoming
+                && terms.non_rsvp
+                && !old.terms.non_rsvp
+                && !terms.origin.is(old_hop.address);
+            if came_the_wrong_way || is_forwarded_original {
+                return News::Nothing;
+            }
+        }
+        News::Change
     }
 
     /// Makes or changes the path state of `sender`.
@@ -131,6 +226,7 @@ impl<H: Host> Node<H> {
                 path.blockade
                     .take_if(|_| news || path.terms.origin != terms.origin);
                 (path.terms, path.lease) = (terms, lease);
+                path.is_missing_upstream = false;
                 (path, news)
             }
             None => {
@@ -141,6 +237,9 @@ impl<H: Host> Node<H> {
                     outgoing: Default::default(),
                     blockade: None,
                     reported: 0,
+                    is_last_hop: false,
+                    is_route_uncertain: false,
+                    is_missing_upstream: false,
                 };
                 (push_exact(&mut state.paths, path), true)
             }

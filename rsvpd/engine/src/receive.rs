@@ -3,10 +3,11 @@
 use std::{net::IpAddr, time::Duration};
 
 use intserv::Time;
-use rsvp_wire::{Ack, Body, DecodeError, Frame, Kind, Message, MessageId, Object};
+use rsvp_wire::{Ack, Body, DecodeError, Fault, Frame, Kind, Message, MessageId, Object, Report};
 
 use crate::{
-    Arrival, Datagram, Host, Limits, Node,
+    Arrival, Denial, Disposition, Host, Limits, Node,
+    hello::Liveness,
     state::{Lease, State},
     transmit::Envelope,
 };
@@ -36,60 +37,56 @@ fn is_host(address: IpAddr) -> bool {
     !(address.is_unspecified() || address.is_multicast() || address.is_loopback() || broadcast)
 }
 
-fn size(objects: &[Object]) -> usize {
-    objects.iter().map(|object| object.body.len() + 4).sum()
+/// Fails if `objects` are more than a state keeps. A report is not kept among them.
+pub fn check_opaque(objects: &[Object]) -> Result<(), Denial> {
+    let kept = objects.iter().filter(|one| Report::read(one).is_none());
+    let size: usize = kept.map(|object| object.body.len() + 4).sum();
+    if size <= Limits::OPAQUE {
+        return Ok(());
+    }
+    let detail = format!(
+        "the message has {size} bytes of POLICY_DATA and unknown objects, and {} are the limit",
+        Limits::OPAQUE
+    );
+    Err(Denial::new(Fault::POLICY, detail))
 }
 
 impl<H: Host> Node<H> {
     /// Takes the payload of an RSVP datagram.
-    pub fn handle_datagram(&mut self, now: Time, arrival: Arrival, payload: &[u8]) {
+    pub fn handle_datagram(&mut self, now: Time, arrival: Arrival, payload: &[u8]) -> Disposition {
         self.now = now;
         self.counters.received += 1;
-        let ours = arrival.destination.is_multicast()
+        let is_ours = arrival.destination.is_multicast()
             || self.host.addresses().contains(&arrival.destination);
-        let travels =
-            |frame: &Frame| matches!(frame.kind, Kind::Path | Kind::PathTear | Kind::ResvConf);
+        let is_listed = self.host.interface(arrival.interface).is_some();
         match Frame::unpack(payload) {
-            _ if self.host.interface(arrival.interface).is_none() => {
-                self.pass_on(arrival, ours, payload)
+            _ if is_ours && !is_listed => {
+                self.drop_message(arrival.source, "its interface does not speak RSVP");
             }
-            Ok(frames) if ours || frames.iter().all(travels) => {
-                frames
-                    .iter()
-                    .for_each(|frame| self.handle_frame(arrival, frame));
+            Ok(frames) if is_ours => {
+                for frame in &frames {
+                    self.handle_frame(arrival, frame, None);
+                }
             }
-            Ok(_) => self.pass_on(arrival, ours, payload),
-            Err(error) => self.drop_message(arrival.source, error),
+            Err(error) if is_ours => self.drop_message(arrival.source, error),
+            // A Bundle is addressed to a neighbour, so what passes by is one message.
+            Ok(frames) if is_listed && frames.len() == 1 => {
+                if self.is_readdressed(arrival, &frames[0]) {
+                    self.handle_frame(arrival, &frames[0], Some(arrival.destination));
+                } else if self.intercepts(arrival, &frames[0]) {
+                    self.handle_frame(arrival, &frames[0], None);
+                } else {
+                    return Disposition::Forward;
+                }
+            }
+            _ => return Disposition::Forward,
         }
         self.flush();
+        Disposition::Consumed
     }
 
-    /// Forwards what Router Alert took from the kernel, as a router without RSVP would.
-    fn pass_on(&mut self, arrival: Arrival, ours: bool, payload: &[u8]) {
-        let Arrival {
-            source,
-            destination,
-            ttl,
-            ..
-        } = arrival;
-        if ours || ttl <= 1 {
-            return self.drop_message(source, "its interface does not speak RSVP");
-        }
-        if let Some(&(interface, via)) = self.host.route(source, destination).outgoing.first() {
-            let (alert_via, ttl, payload) = (Some(via), ttl - 1, payload.into());
-            self.host.send(Datagram {
-                interface,
-                source,
-                destination,
-                alert_via,
-                ttl,
-                udp: false,
-                payload,
-            });
-        }
-    }
-
-    fn handle_frame(&mut self, arrival: Arrival, frame: &Frame) {
+    /// `alias` is the inside host that a NAT here has readdressed it to.
+    fn handle_frame(&mut self, arrival: Arrival, frame: &Frame, alias: Option<IpAddr>) {
         let from = frame.hop().map_or(arrival.source, |hop| hop.address);
         if !is_host(from) || self.host.addresses().contains(&from) {
             return self.drop_message(from, "that cannot be a neighbour's address");
@@ -113,28 +110,33 @@ impl<H: Host> Node<H> {
                 format_args!("{} neighbours are the limit", Limits::NEIGHBORS),
             );
         };
-        let throttled = !neighbor.messages.police(self.now, 1);
+        // Acks come as fast as this node sends, and a Hello must get through however busy it is.
+        let is_free = matches!(frame.kind, Kind::Ack | Kind::Hello);
+        let throttled = !is_free && !neighbor.messages.police(self.now, 1);
         // A ResvConf may come from far away, and anybody can send a challenge.
         if !matches!(frame.kind, Kind::ResvConf | Kind::Challenge) {
-            neighbor.interface = arrival.interface;
+            // Some nodes copy the flag into the tears and errors that they pass on or answer with.
+            let is_own_flag =
+                is_free || matches!(frame.kind, Kind::Path | Kind::Resv | Kind::Srefresh);
+            neighbor.capable = frame.capable && (is_own_flag || neighbor.capable);
             neighbor.rejects_ids &= frame.capable;
-            (neighbor.capable, neighbor.authenticated, neighbor.udp) =
-                (frame.capable, authenticated, arrival.udp);
+            neighbor.interface = arrival.interface;
+            neighbor.authenticated = authenticated;
+            neighbor.udp = arrival.udp;
             neighbor.distant = !arrival.udp && arrival.ttl != frame.ttl;
+            neighbor.alias = alias;
         }
         match decoded {
-            Ok(message) if size(&message.opaque) > Limits::OPAQUE => {
-                self.drop_message(
+            Ok(message) => {
+                self.note_epoch(from, &message);
+                self.handle_message(&Heard {
+                    arrival,
                     from,
-                    format_args!("it has over {} bytes of opaque objects", Limits::OPAQUE),
-                );
+                    message,
+                    throttled,
+                });
+                self.watch(from);
             }
-            Ok(message) => self.handle_message(&Heard {
-                arrival,
-                from,
-                message,
-                throttled,
-            }),
             Err(DecodeError::Rejected(rejection)) if !throttled => {
                 if let Some(answer) = self
                     .own_hop(arrival.interface, from)
@@ -162,6 +164,10 @@ impl<H: Host> Node<H> {
             Body::Resv { .. } => self.handle_resv(heard),
             Body::Srefresh(ids) => {
                 ids.iter().for_each(|&id| self.handle_summary(heard, id));
+                true
+            }
+            &Body::Hello(hello) => {
+                self.handle_hello(heard, hello);
                 true
             }
             Body::Ack | Body::Response(_) | Body::Rejection(..) => true,
@@ -200,9 +206,22 @@ impl<H: Host> Node<H> {
             return;
         }
         self.outbox.acknowledged(id.number, heard.from);
+        if let Some(neighbor) = self.neighbors.table.get_mut(&heard.from) {
+            neighbor.acknowledged = Some(self.now);
+        }
         let Some(&slot) = self.advert_ids.get(&id.number) else {
             return;
         };
+        // Acks are not counted against the neighbour's rate, so one that is no news must be cheap.
+        let mut adverts = self
+            .sessions
+            .at(slot)
+            .into_iter()
+            .flat_map(|one| &one.adverts);
+        let is_received = matches!(ack, Ack::Received(_));
+        if is_received && adverts.any(|advert| advert.id == Some(id.number) && advert.acked) {
+            return;
+        }
         self.edit_at(slot, |_, state| {
             for advert in state
                 .adverts
@@ -220,14 +239,15 @@ impl<H: Host> Node<H> {
 
     fn handle_summary(&mut self, heard: &Heard, id: MessageId) {
         let (now, from) = (self.now, heard.from);
-        let slot = self
-            .neighbors
-            .table
-            .get(&from)
-            .and_then(|one| one.ids.get(&id.number))
-            .copied();
+        let Some(neighbor) = self.neighbors.table.get(&from) else {
+            return;
+        };
+        let slot = neighbor.ids.get(&id).copied();
         let state = slot.and_then(|slot| self.sessions.at(slot));
-        match (state.map(|state| renew(state, now, from, id)), slot) {
+        match (
+            state.map(|state| renew(state, now, from, &neighbor.liveness, id)),
+            slot,
+        ) {
             (Some((true, true)), Some(slot)) if !heard.throttled => self.edit_at(slot, |_, _| {}),
             (Some((true, _)), _) => {}
             _ if heard.throttled => {}
@@ -241,16 +261,24 @@ impl<H: Host> Node<H> {
     pub(crate) fn lease(&self, heard: &Heard, refresh: Duration) -> Lease {
         let refresh = refresh.clamp(Duration::from_millis(10), Limits::REFRESH);
         let life = refresh * (2 * self.settings.missed_refreshes + 1) * 3 / 4;
-        Lease {
-            expires: self.now + life,
+        let mut lease = Lease {
+            expires: self.now,
             millis: life.as_millis() as u32,
             id: heard.id(),
-        }
+        };
+        lease.renew(self.now);
+        lease
     }
 }
 
-/// Whether `id` names some state, and whether that is a denied request, to be tried again.
-fn renew(state: &mut State, now: Time, from: IpAddr, id: MessageId) -> (bool, bool) {
+/// Whether `id` names some state, and whether that needs a pass, as a denied request does.
+fn renew(
+    state: &mut State,
+    now: Time,
+    from: IpAddr,
+    liveness: &Liveness,
+    id: MessageId,
+) -> (bool, bool) {
     let (mut found, mut retry) = (false, false);
     for path in state
         .paths
@@ -260,11 +288,13 @@ fn renew(state: &mut State, now: Time, from: IpAddr, id: MessageId) -> (bool, bo
         path.lease.renew(now);
         found = true;
     }
+    retry |= found && state.retry_own_requests();
     for resv in state
         .resvs
         .iter_mut()
         .filter(|resv| resv.origin.is(from) && resv.lease.id == Some(id))
     {
+        retry |= liveness.has_dropped(&resv.lease);
         resv.lease.renew(now);
         resv.untried |= resv.problem.is_some();
         (found, retry) = (true, retry || resv.untried);

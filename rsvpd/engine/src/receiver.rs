@@ -1,134 +1,34 @@
-//! Turning the wishes of local receivers into requests.
+//! Turning the wishes of local receivers and proxies into reservation state.
 
-use std::time::Duration;
-
-use intserv::{Flowspec, Rate, Service, Tspec, delay_bound, duration, rspec_for_delay};
-use rsvp_wire::{Adspec, Descriptor, ErrorSpec, Fault, Style, as_sent};
+use intserv::{Service, Tspec};
+use rsvp_wire::{Descriptor, Fault, Proxy, Report, Style, declines_proxy};
 
 use crate::{
-    Accept, ClientId, Denial, ETHERNET_FRAMING, Event, Host, Node, Wish,
-    state::{Ask, Grant, LOCAL, Lease, Origin, Path, Resv, State, push_exact},
+    ClientId, Coverage, Denial, ETHERNET_FRAMING, Event, Host, Node, Usage,
+    accept::{Proposal, propose},
+    coverage::Stretch,
+    priority,
+    state::{Ask, Grant, LOCAL, Lease, Origin, RareAsk, Resv, State, push_exact},
     usage::charged_rate,
 };
 
-/// The time on the wire, as far as the hops have said.
-fn latency(adspec: &Adspec) -> Duration {
-    Duration::from_micros(if adspec.latency == u32::MAX {
-        0
-    } else {
-        adspec.latency.into()
-    })
+/// A request that a client should have.
+struct Plan {
+    client: ClientId,
+    /// [`LOCAL`], or for a proxy the interface toward the receiver.
+    interface: u32,
+    ask: Ask,
+    verdict: Result<(), Denial>,
+    report: Option<Report>,
 }
 
-/// The ADSPEC, if it can back a delay bound.
-fn bounded(path: &Path) -> Option<&Adspec> {
-    let adspec = path.terms.adspec.as_ref()?;
-    (adspec.lacks(Service::Guaranteed) == Some(false) && !adspec.broken).then_some(adspec)
-}
-
-/// The flowspec that suits `paths`, and why it is not to be sent, if it is not.
-fn accept(accept: &Accept, paths: &[&Path]) -> Option<(Flowspec, Result<(), Denial>)> {
-    let adspecs = || paths.iter().filter_map(|path| path.terms.adspec.as_ref());
-    let sent = paths
-        .iter()
-        .map(|path| path.terms.tspec)
-        .reduce(Tspec::sum)?;
-    let mtu = adspecs()
-        .map(|adspec| adspec.mtu)
-        .filter(|&mtu| mtu > 0)
-        .min();
-    let tspec = accept
-        .tspec
-        .unwrap_or(sent)
-        .clamp_to_link(mtu.unwrap_or(u32::MAX));
-    let all = |service, test: fn(Option<bool>) -> bool| {
-        paths.iter().all(|path| {
-            test(
-                path.terms
-                    .adspec
-                    .as_ref()
-                    .and_then(|adspec| adspec.lacks(service)),
-            )
-        })
-    };
-    let whole = |service| all(service, |lacks| lacks == Some(false));
-    let guaranteed = accept.delay.is_some()
-        || whole(Service::Guaranteed)
-        || (all(Service::Guaranteed, |lacks| lacks.is_some()) && !whole(Service::ControlledLoad));
-    let service = if guaranteed {
-        Service::Guaranteed
-    } else {
-        Service::ControlledLoad
-    };
-    let plain = Flowspec::new(accept.service.unwrap_or(service), tspec);
-    Some(
-        match accept.delay.map(|delay| for_delay(tspec, delay, paths)) {
-            None => (plain, Ok(())),
-            Some(Ok(flowspec)) => (flowspec, Ok(())),
-            Some(Err(denial)) => (plain, Err(denial)),
-        },
-    )
-}
-
-/// RFC 2212: the lowest R, and the slack, that keep each sender's packets within `delay`.
-fn for_delay(tspec: Tspec, delay: Duration, paths: &[&Path]) -> Result<Flowspec, Denial> {
-    let mut merged = None;
-    for path in paths {
-        let adspec = bounded(path).ok_or_else(|| {
-            Denial::new(
-                Fault::UNSUPPORTED,
-                "no delay can be promised: the sender or a hop does not offer guaranteed service",
-            )
-        })?;
-        let fastest = Some(adspec.bandwidth)
-            .filter(|&rate| rate > Rate::ZERO)
-            .unwrap_or(Rate::MAX);
-        let queueing = delay.saturating_sub(latency(adspec));
-        let rspec = rspec_for_delay(&tspec, adspec.terms.total(), queueing, fastest).map_err(|unreachable| {
-            let [asked, lowest] = [delay, unreachable.lowest.saturating_add(latency(adspec))].map(duration::show);
-            Denial::new(Fault::DELAY, format!("asked for a delay of {asked}, and the lowest possible is {lowest}, with all {fastest} of the path"))
-        })?;
-        let flowspec = Flowspec::Guaranteed(tspec, rspec);
-        merged = merged.map_or(Some(flowspec), |merged| flowspec.merge(merged));
+impl Plan {
+    fn is(&self, resv: &Resv) -> bool {
+        resv.origin == Origin::Client(self.client)
+            && resv.interface == self.interface
+            && resv.ask.style == self.ask.style
+            && resv.ask.distinct() == self.ask.distinct()
     }
-    merged.ok_or_else(|| Fault::NO_SENDER.into())
-}
-
-/// The requests that `wish` comes to, for the senders that are known.
-fn asks(wish: &Wish, paths: &[&Path]) -> Vec<(Ask, Result<(), Denial>)> {
-    let (Wish::Exactly(style, ..) | Wish::Accept(style, _)) = *wish;
-    let sets: Vec<&[&Path]> = if style == Style::Fixed {
-        paths.chunks(1).collect()
-    } else {
-        vec![paths]
-    };
-    let ask = |set: &[&Path]| {
-        let known = set.iter().map(|path| path.sender);
-        let (flowspec, verdict, mut senders): (_, _, Vec<_>) = match wish {
-            Wish::Accept(_, how) => {
-                accept(how, set).map(|(f, verdict)| (f, verdict, known.collect()))?
-            }
-            Wish::Exactly(_, descriptors, _) => descriptors.iter().find_map(|one| {
-                let named: Vec<_> = known
-                    .clone()
-                    .filter(|s| style == Style::Wildcard || one.senders.contains(s))
-                    .collect();
-                Some((one.flowspec?, Ok(()), named)).filter(|found| !found.2.is_empty())
-            })?,
-        };
-        senders.retain(|_| style != Style::Wildcard);
-        senders.sort_unstable();
-        Some((
-            Ask {
-                style,
-                flowspec: as_sent(flowspec),
-                senders: senders.into(),
-                rare: None,
-            },
-            verdict,
-        ))
-    };
-    sets.into_iter().filter_map(ask).collect()
 }
 
 /// Whether `ask` would hold a multicast sender below its Tspec. Guaranteed traffic is shaped to its
@@ -155,47 +55,94 @@ fn throttles_group(state: &State, ask: &Ask) -> bool {
 
 impl<H: Host> Node<H> {
     pub(crate) fn apply_wishes(&mut self, state: &mut State) {
-        let mut wanted = Vec::new();
-        for id in self.receivers(state.session) {
-            let paths: Vec<_> = state
-                .paths
-                .iter()
-                .filter(|path| path.outgoing.contains(&LOCAL))
-                .collect();
-            let asks = self.clients.table[&id]
-                .wish
-                .iter()
-                .flat_map(|wish| asks(wish, &paths));
-            wanted.extend(asks.map(|(ask, verdict)| (id, ask, verdict)));
-        }
-        let is = |resv: &Resv, id, ask: &Ask| {
-            resv.origin == Origin::Client(id)
-                && resv.ask.style == ask.style
-                && resv.ask.distinct() == ask.distinct()
-        };
+        let mut plans = self.plan_for_receivers(state);
+        plans.extend(self.plan_for_proxy(state));
+        // A sender hears of a declined request only if no other stands, so those come last.
+        plans.sort_by_key(|plan| plan.verdict.is_err());
         for resv in &state.resvs {
             if let Origin::Client(id) = resv.origin {
                 self.quotas.forget_asks(id, state.session);
             }
         }
-        state.resvs.retain(|resv| {
-            resv.interface != LOCAL || wanted.iter().any(|(id, ask, _)| is(resv, *id, ask))
-        });
-        for (id, ask, verdict) in wanted {
-            let verdict = verdict.and_then(|()| self.permit_ask(state, id, &ask));
-            let at = state
-                .resvs
-                .iter()
-                .position(|resv| is(resv, id, &ask))
-                .unwrap_or_else(|| {
-                    push_exact(
-                        &mut state.resvs,
-                        Resv::new(Origin::Client(id), LOCAL, ask.clone(), Lease::FOREVER),
-                    );
-                    state.resvs.len() - 1
-                });
-            self.settle_wish(state, at, id, ask, verdict);
+        state
+            .resvs
+            .retain(|resv| resv.origin.hop().is_some() || plans.iter().any(|plan| plan.is(resv)));
+        for mut plan in plans {
+            let place = state.resvs.iter().position(|resv| plan.is(resv));
+            let at = place.unwrap_or_else(|| {
+                let origin = Origin::Client(plan.client);
+                let new = Resv::new(origin, plan.interface, plan.ask.clone(), Lease::FOREVER);
+                push_exact(&mut state.resvs, new).is_declined = true;
+                state.resvs.len() - 1
+            });
+            if plan.verdict.is_ok() {
+                plan.verdict = match plan.interface {
+                    LOCAL => self.permit_ask(state, plan.client, &plan.ask),
+                    _ => self.permit_proxied(state, at, &plan.ask),
+                };
+            }
+            self.carry_out(state, at, plan);
         }
+    }
+
+    fn plan_for_receivers(&self, state: &State) -> Vec<Plan> {
+        let mut plans = Vec::new();
+        for id in self.receivers(state.session) {
+            let paths = state
+                .paths
+                .iter()
+                .filter(|one| one.outgoing.contains(&LOCAL));
+            let stretches: Vec<_> = paths.map(|one| self.final_stretch(one, LOCAL)).collect();
+            let together = match self.clients.wish(id).map(|wish| wish.style()) {
+                Some(Style::Fixed) => 1,
+                _ => stretches.len().max(1),
+            };
+            let sets = stretches.chunks(together);
+            plans.extend(sets.filter_map(|set| self.plan(id, LOCAL, set)));
+        }
+        plans
+    }
+
+    fn plan_for_proxy(&self, state: &State) -> Vec<Plan> {
+        // RFC 5946, section 4.1: a Resv from further on shows that no proxy is needed.
+        let is_answered = || state.resvs.iter().any(|resv| resv.origin.hop().is_some());
+        let Some(id) = self.proxy_for(state.session).filter(|_| !is_answered()) else {
+            return Vec::new();
+        };
+        let paths = state.paths.iter();
+        let willing = paths.filter(|path| !declines_proxy(&path.terms.opaque));
+        let plans = willing.filter_map(|path| {
+            let index = *path.outgoing.first().filter(|&&index| index != LOCAL)?;
+            let mut plan = self.plan(id, index, &[self.final_stretch(path, index)])?;
+            let own = self.host.address(index, state.session.address)?;
+            let rare = plan.ask.rare.get_or_insert_default();
+            rare.opaque.push(Proxy(own).into());
+            Some(plan)
+        });
+        plans.collect()
+    }
+
+    fn plan(&self, client: ClientId, interface: u32, stretches: &[Stretch]) -> Option<Plan> {
+        let Proposal { mut ask, verdict } = propose(self.clients.wish(client)?, stretches)?;
+        let selected = stretches.iter().filter(|one| ask.selects(one.path.sender));
+        let reports = selected.clone().map(|one| one.report(&ask.flowspec));
+        let report = reports.reduce(Report::merge);
+        // Other routers look for the priority in the Resv, so the sender's is repeated there.
+        let offered = selected.map(|one| priority::signalled(&one.path.terms.opaque));
+        let own = self.clients.priority(client).into();
+        let element = priority::signal(offered.min().unwrap_or(0).max(own));
+        let rare = RareAsk {
+            opaque: element.into_iter().collect(),
+            ..RareAsk::default()
+        };
+        ask.rare = rare.boxed();
+        Some(Plan {
+            client,
+            interface,
+            ask,
+            verdict,
+            report,
+        })
     }
 
     /// Checks a local receiver's request, and charges for it.
@@ -219,59 +166,51 @@ impl<H: Host> Node<H> {
         Ok(self.quotas.ask(id, state.session, rate)?)
     }
 
-    fn settle_wish(
-        &mut self,
-        state: &mut State,
-        at: usize,
-        id: ClientId,
-        ask: Ask,
-        verdict: Result<(), Denial>,
-    ) {
+    /// Holds a proxy's request at `at` to the limits of the neighbour that its Path came from.
+    fn permit_proxied(&mut self, state: &mut State, at: usize, ask: &Ask) -> Result<(), Denial> {
+        let resv = &state.resvs[at];
+        let usage = Usage::on(&self.host, resv.interface, &ask.flowspec);
+        let path = ask.distinct().and_then(|sender| state.path(sender));
+        if let Some(previous) = path.and_then(|path| path.terms.origin.hop()) {
+            let (limits, more) = (&self.settings.limits, usage.minus(resv.charged));
+            self.neighbors
+                .permit(limits, state, previous.address, 0, more)?;
+        }
+        state.resvs[at].charged = usage;
+        Ok(())
+    }
+
+    fn carry_out(&mut self, state: &mut State, at: usize, plan: Plan) {
         let (session, resv) = (state.session, &mut state.resvs[at]);
-        let changed = resv.ask != ask || resv.grant == Grant::Nothing;
-        resv.ask = ask;
-        match verdict {
-            Ok(()) if changed => {
-                (resv.grant, resv.problem) = (Grant::AsAsked, None);
-                resv.unconfirmed = self.clients.wants_confirmation(id);
+        let Err(denial) = plan.verdict else {
+            let is_new = std::mem::take(&mut resv.is_declined) || resv.ask != plan.ask;
+            resv.change(plan.ask);
+            resv.untried |= is_new;
+            // A path that has changed is confirmed anew, which is how its receiver is told.
+            if is_new || resv.report != plan.report {
+                resv.report = plan.report;
+                resv.unconfirmed = self.clients.wants_confirmation(plan.client);
                 resv.confirm = resv.unconfirmed.then(|| session.address.into());
             }
-            Ok(()) => {}
-            Err(denial) => {
-                let error = ErrorSpec {
-                    detail: denial.detail,
-                    ..ErrorSpec::new(session.address, denial.fault)
-                };
-                resv.grant = Grant::Nothing;
-                if resv
-                    .problem
-                    .replace(error.clone().into())
-                    .is_none_or(|old| *old != error)
-                {
-                    state.last_error = Some(error.clone().into());
-                    let (senders, flowspec) = (resv.ask.senders.to_vec(), resv.ask.flowspec);
-                    self.host.notify(
-                        id,
-                        Event::ResvError {
-                            session,
-                            senders,
-                            flowspec,
-                            error,
-                            guilty: true,
-                        },
-                    );
-                }
-            }
+            return;
+        };
+        resv.ask = plan.ask;
+        resv.grant = Grant::Nothing;
+        resv.charged = Usage::ZERO;
+        resv.is_declined = true;
+        let is_retry = std::mem::take(&mut resv.untried);
+        let error = self.error_for(session, &state.resvs[at], denial);
+        if is_retry || state.resvs[at].problem.as_deref() != Some(&error) {
+            self.refuse_client(state, at, error);
         }
     }
 
     /// Tells the local receivers whose requests these descriptors satisfy.
     pub(crate) fn confirm_receivers(&mut self, state: &mut State, descriptors: &[Descriptor]) {
-        for resv in state
-            .resvs
-            .iter_mut()
-            .filter(|resv| resv.unconfirmed && resv.grant == Grant::AsAsked)
-        {
+        let waits = |resv: &&mut Resv| {
+            resv.unconfirmed && resv.grant == Grant::AsAsked && resv.problem.is_none()
+        };
+        for resv in state.resvs.iter_mut().filter(waits) {
             let Ask {
                 style,
                 flowspec,
@@ -288,32 +227,15 @@ impl<H: Host> Node<H> {
             else {
                 continue;
             };
-            let bound = |path: &Path| {
-                let adspec = bounded(path).filter(|_| flowspec.service() == Service::Guaranteed)?;
-                let queueing =
-                    delay_bound(&flowspec.tspec(), flowspec.rate(), adspec.terms.total());
-                Some(queueing.saturating_add(latency(adspec)))
+            let proxy = Proxy::find(resv.ask.opaque()).map(|proxy| proxy.0);
+            let event = Event::Confirmed {
+                session: state.session,
+                senders: senders.to_vec(),
+                style,
+                flowspec,
+                coverage: Coverage::new(resv.report.unwrap_or_default(), proxy),
             };
-            let bounds: Option<Vec<_>> = state
-                .paths
-                .iter()
-                .filter(|path| resv.covers(path))
-                .map(bound)
-                .collect();
-            let (session, delay) = (
-                state.session,
-                bounds.and_then(|bounds| bounds.into_iter().max()),
-            );
-            self.host.notify(
-                id,
-                Event::Confirmed {
-                    session,
-                    senders: senders.to_vec(),
-                    style,
-                    flowspec,
-                    delay,
-                },
-            );
+            self.host.notify(id, event);
             resv.unconfirmed = false;
         }
     }

@@ -2,19 +2,38 @@
 
 use std::net::IpAddr;
 
-use intserv::Rate;
-use rsvp_wire::{Body, Descriptor, ErrorSpec, Fault, Hop, Session, Style};
-use smallvec::SmallVec;
+use intserv::{Flowspec, Rate, Rspec, Tspec};
+use rsvp_wire::{Body, Descriptor, ErrorSpec, Fault, Hop, Report, Session, Style};
 
 use crate::{
     Denial, Host, Limits, Node, Usage,
-    receive::Heard,
-    state::{Ask, LOCAL, Lease, Origin, RareAsk, Resv, State, push_exact},
+    receive::{Heard, check_opaque},
+    state::{Ask, LOCAL, Lease, OlderFilter, Origin, RareAsk, Resv, State, push_exact},
     usage::charged_rate,
 };
 
 fn is_same(resv: &Resv, from: IpAddr, ask: &Ask) -> bool {
     resv.origin.is(from) && resv.ask.style == ask.style && resv.ask.distinct() == ask.distinct()
+}
+
+/// Some nodes leave r or R at 0, and RSVP allows lower rates than traffic control does. With both
+/// at 0, nothing is asked for.
+fn with_usable_rates(flowspec: Flowspec) -> Flowspec {
+    let mut tspec = flowspec.tspec();
+    if tspec.rate == Rate::ZERO {
+        tspec.rate = flowspec.rate();
+    }
+    if tspec.rate == Rate::ZERO {
+        return flowspec;
+    }
+    tspec.rate = tspec.rate.max(Tspec::MIN_RATE);
+    match flowspec {
+        Flowspec::Guaranteed(_, rspec) if rspec.rate < Tspec::MIN_RATE => {
+            let rate = tspec.rate;
+            Flowspec::Guaranteed(tspec, Rspec { rate, ..rspec })
+        }
+        _ => flowspec.with_tspec(tspec),
+    }
 }
 
 /// The requests in a Resv.
@@ -24,19 +43,21 @@ fn asks(
     scope: &Option<Vec<IpAddr>>,
     descriptors: &[Descriptor],
 ) -> Vec<Ask> {
-    let scope = scope.clone().filter(|_| style == Style::Wildcard);
+    let objects = heard.message.opaque.iter();
+    let kept = objects.filter(|object| Report::read(object).is_none());
     let rare = RareAsk {
-        scope,
-        opaque: heard.message.opaque.clone(),
+        scope: scope.clone().filter(|_| style == Style::Wildcard),
+        opaque: kept.cloned().collect(),
+        older_filters: Vec::new(),
     };
-    let rare = (rare != RareAsk::default()).then(|| Box::new(rare));
+    let rare = rare.boxed();
     let ask = |descriptor: &Descriptor| {
         let mut senders = descriptor.senders.clone();
         senders.sort_unstable();
         senders.dedup();
         Some(Ask {
             style,
-            flowspec: descriptor.flowspec?,
+            flowspec: with_usable_rates(descriptor.flowspec?),
             senders: senders.into(),
             rare: rare.clone(),
         })
@@ -68,7 +89,15 @@ impl<H: Host> Node<H> {
         }
         let lease = self.lease(heard, refresh);
         let mut asks = asks(heard, style, scope, descriptors);
-        asks.retain(|ask| !self.only_refreshes(session, hop, ask, lease, confirm.is_some()));
+        if let [ask] = &mut asks[..]
+            && style == Style::Shared
+        {
+            self.keep_older_filters(session, hop, ask);
+        }
+        let report = Report::find(&heard.message.opaque);
+        asks.retain(|ask| {
+            !self.only_refreshes(session, hop, ask, lease, report, confirm.is_some())
+        });
         if asks.is_empty() || heard.throttled {
             return asks.is_empty();
         }
@@ -81,7 +110,10 @@ impl<H: Host> Node<H> {
                     .iter()
                     .any(|r| is_same(r, hop.address, &ask) && r.granted().is_some());
                 match node.set_resv(state, hop, interface, &ask, lease) {
-                    Ok(resv) => resv.confirm = confirm.map(Box::new).or(resv.confirm.take()),
+                    Ok(resv) => {
+                        resv.confirm = confirm.map(Box::new).or(resv.confirm.take());
+                        resv.report = report;
+                    }
                     Err(denial) => {
                         whole = false;
                         let error = node.own_error(heard.arrival.interface, hop.address, denial);
@@ -113,6 +145,29 @@ impl<H: Host> Node<H> {
         true
     }
 
+    /// RFC 2209: an SE Resv adds to the senders of those before it, and each has its own timer.
+    fn keep_older_filters(&self, session: Session, hop: Hop, ask: &mut Ask) {
+        let Some(state) = self.sessions.get(session) else {
+            return;
+        };
+        let mut resvs = state.resvs.iter();
+        let Some(old) = resvs.find(|resv| is_same(resv, hop.address, ask)) else {
+            return;
+        };
+        let left_out = (old.ask.senders.iter())
+            .filter(|&&sender| !ask.selects(sender) && state.path(sender).is_some());
+        let older = left_out.map(|&sender| OlderFilter {
+            sender,
+            lease: old.filter_lease(sender),
+        });
+        let older: Vec<_> = older.collect();
+        if !older.is_empty() {
+            ask.senders.extend(older.iter().map(|filter| filter.sender));
+            ask.senders.sort_unstable();
+            ask.rare.get_or_insert_default().older_filters = older;
+        }
+    }
+
     /// Renews the state that `ask` repeats, and says whether that is all there is to do.
     fn only_refreshes(
         &mut self,
@@ -120,6 +175,7 @@ impl<H: Host> Node<H> {
         hop: Hop,
         ask: &Ask,
         lease: Lease,
+        report: Option<Report>,
         confirm: bool,
     ) -> bool {
         let resvs = self
@@ -136,7 +192,9 @@ impl<H: Host> Node<H> {
         if old.lease.outdates(lease.id) {
             return true;
         }
-        if old.ask != *ask {
+        let neighbor = self.neighbors.table.get(&hop.address);
+        let was_dropped = neighbor.is_some_and(|one| one.liveness.has_dropped(&old.lease));
+        if old.ask != *ask || old.report != report || was_dropped {
             return false;
         }
         old.lease.renew(self.now);
@@ -153,6 +211,7 @@ impl<H: Host> Node<H> {
         ask: &Ask,
         lease: Lease,
     ) -> Result<&'a mut Resv, Denial> {
+        check_opaque(ask.opaque())?;
         if state.paths.is_empty() {
             let conflict = self.ports_conflict(state.session);
             return Err(if conflict {
@@ -229,21 +288,20 @@ impl<H: Host> Node<H> {
         self.passing.clone_from(&heard.message.opaque);
         self.edit(session, |_, state| {
             state.resvs.retain_mut(|resv| {
-                if !resv.origin.is(hop.address)
-                    || resv.ask.style != style
-                    || resv.lease.outdates(heard.id())
-                {
+                if !resv.origin.is(hop.address) || resv.ask.style != style {
                     return true;
                 }
-                let left: SmallVec<_> = resv
-                    .ask
-                    .senders
-                    .iter()
-                    .copied()
-                    .filter(|s| !senders.contains(s))
-                    .collect();
-                if left.len() < resv.ask.senders.len() {
-                    (resv.ask.senders, resv.lease.id) = (left, None);
+                if style == Style::Wildcard {
+                    return resv.lease.outdates(heard.id());
+                }
+                let mut torn = senders.clone();
+                torn.retain(|&sender| !resv.filter_lease(sender).outdates(heard.id()));
+                // A summary must not stand for a message of which a part is gone.
+                let names_latest = torn.iter().any(|&sender| {
+                    resv.ask.selects(sender) && resv.filter_lease(sender) == resv.lease
+                });
+                if resv.ask.remove_senders(&torn) {
+                    resv.lease.id.take_if(|_| names_latest);
                 }
                 !resv.ask.senders.is_empty()
             });

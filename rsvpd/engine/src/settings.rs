@@ -17,6 +17,8 @@ pub struct Settings {
     pub blockade_refreshes: u32,
     /// Whether to use RFC 2961 with the neighbours that can.
     pub refresh_reduction: bool,
+    /// The time between two Hellos to a neighbour. With `None` they are neither sent nor answered.
+    pub hello: Option<Duration>,
     /// The keys of RFC 2747. An interface that has one takes no message without a signature.
     pub keys: Vec<Key>,
     /// What others may use of this node.
@@ -30,6 +32,7 @@ impl Default for Settings {
             missed_refreshes: 3,
             blockade_refreshes: 10,
             refresh_reduction: true,
+            hello: Some(Duration::from_millis(400)),
             keys: Vec::new(),
             limits: Limits::default(),
         }
@@ -49,6 +52,8 @@ pub struct Limits {
     pub neighbor_memory: Bytes,
     /// Messages a second from one neighbour. Those past it only refresh what is there.
     pub neighbor_messages: u32,
+    /// A higher priority from a neighbour counts as this one.
+    pub neighbor_priority: u8,
 }
 
 impl Default for Limits {
@@ -59,6 +64,7 @@ impl Default for Limits {
             neighbor_bandwidth: Rate::MAX,
             neighbor_memory: Bytes::new(u64::MAX),
             neighbor_messages: 2_000,
+            neighbor_priority: 0,
         }
     }
 }

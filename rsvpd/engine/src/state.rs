@@ -4,14 +4,15 @@
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
     net::IpAddr,
+    time::Duration,
 };
 
-use intserv::{Flow, Flowspec, Handle, Time, Tspec};
-use rsvp_wire::{Adspec, ErrorSpec, Hop, MessageId, Object, Sender, Session, Style};
+use intserv::{Flow, Flowspec, Handle, Rate, Time, Tspec};
+use rsvp_wire::{Adspec, ErrorSpec, Hop, MessageId, Object, Report, Sender, Session, Style};
 use smallvec::SmallVec;
 use thin_vec::ThinVec;
 
-use crate::{ClientId, Usage, charge::Payment, table::Slot};
+use crate::{ClientId, Shortfall, Usage, charge::Payment, table::Slot};
 
 /// Stands for the interface to this host's own receivers.
 pub const LOCAL: u32 = 0;
@@ -52,7 +53,16 @@ impl Lease {
     };
 
     pub fn renew(&mut self, now: Time) {
-        self.expires = now + std::time::Duration::from_millis(self.millis.into());
+        self.expires = now + self.life();
+    }
+
+    fn life(&self) -> Duration {
+        Duration::from_millis(self.millis.into())
+    }
+
+    /// When it was last refreshed.
+    pub fn renewed(&self) -> Time {
+        self.expires - self.life()
     }
 
     /// Whether a message called `id` was overtaken by the one that this came from.
@@ -71,6 +81,8 @@ pub struct PathTerms {
     /// The TTL to send it on with.
     pub ttl: u8,
     pub non_rsvp: bool,
+    /// The IP source that it came with, if a NAT has made that differ from the sender's address.
+    pub translated: Option<Box<IpAddr>>,
     pub opaque: ThinVec<Object>,
 }
 
@@ -85,6 +97,20 @@ pub struct Path {
     pub blockade: Option<Box<(Flowspec, Time)>>,
     /// For a local sender: a digest of the reservation that it was last told of.
     pub reported: u64,
+    /// Unicast: no router lies between this node and the destination.
+    pub is_last_hop: bool,
+    /// The data may leave by another route than `outgoing`.
+    pub is_route_uncertain: bool,
+    /// The previous hop has answered a Resv by saying that it lacks this state.
+    pub is_missing_upstream: bool,
+}
+
+impl Path {
+    /// The source address that its data has here.
+    pub fn source(&self) -> IpAddr {
+        let translated = self.terms.translated.as_deref();
+        translated.copied().unwrap_or(self.sender.address)
+    }
 }
 
 /// What a Resv asked for, for one sender in FF.
@@ -101,9 +127,49 @@ pub struct Ask {
 pub struct RareAsk {
     pub scope: Option<Vec<IpAddr>>,
     pub opaque: Vec<Object>,
+    pub older_filters: Vec<OlderFilter>,
+}
+
+/// A sender that an earlier SE Resv named, and the latest did not. It keeps a timer of its own.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct OlderFilter {
+    pub sender: Sender,
+    pub lease: Lease,
+}
+
+impl RareAsk {
+    /// `None` if there is nothing in it.
+    pub fn boxed(self) -> Option<Box<Self>> {
+        (self != Self::default()).then(|| Box::new(self))
+    }
 }
 
 impl Ask {
+    pub fn opaque(&self) -> &[Object] {
+        self.rare.as_ref().map_or(&[], |rare| &rare.opaque)
+    }
+
+    pub fn older_filters(&self) -> &[OlderFilter] {
+        self.rare.as_ref().map_or(&[], |rare| &rare.older_filters)
+    }
+
+    /// Takes senders out, and says whether there were any.
+    pub fn remove_senders(&mut self, gone: &[Sender]) -> bool {
+        let before = self.senders.len();
+        self.senders.retain(|sender| !gone.contains(sender));
+        if let Some(mut rare) = self.rare.take() {
+            rare.older_filters
+                .retain(|filter| !gone.contains(&filter.sender));
+            self.rare = rare.boxed();
+        }
+        self.senders.len() < before
+    }
+
+    /// Whether it asks for no bandwidth at all.
+    pub fn is_empty(&self) -> bool {
+        self.flowspec.rate() == Rate::ZERO
+    }
+
     pub fn scope(&self) -> Option<&Vec<IpAddr>> {
         self.rare.as_ref()?.scope.as_ref()
     }
@@ -152,6 +218,10 @@ pub struct Resv {
     pub confirm: Option<Box<IpAddr>>,
     /// For a local receiver: it has had no confirmation since it asked, or since an error.
     pub unconfirmed: bool,
+    /// For a local receiver: the request is not to be made, and `problem` says why.
+    pub is_declined: bool,
+    /// What the Resv said of the path. For a local receiver, what that was last told.
+    pub report: Option<Report>,
 }
 
 impl Resv {
@@ -167,6 +237,8 @@ impl Resv {
             problem: None,
             confirm: None,
             unconfirmed: false,
+            is_declined: false,
+            report: None,
         }
     }
 
@@ -185,6 +257,18 @@ impl Resv {
                 .map_or(Grant::Nothing, |old| Grant::Earlier(old.into()));
             (self.ask, self.untried) = (ask, true);
         }
+    }
+
+    /// The lease that keeps one of its senders in it.
+    pub fn filter_lease(&self, sender: Sender) -> Lease {
+        let mut older = self.ask.older_filters().iter();
+        let own = older.find(|filter| filter.sender == sender);
+        own.map_or(self.lease, |filter| filter.lease)
+    }
+
+    /// Whether this node makes it for a receiver that runs no RSVP.
+    pub fn is_proxied(&self) -> bool {
+        self.origin.hop().is_none() && self.interface != LOCAL
     }
 
     pub fn covers(&self, path: &Path) -> bool {
@@ -211,6 +295,7 @@ pub struct Install {
     pub flows: ThinVec<Flow>,
     /// Those of its senders that have a quota.
     pub payments: ThinVec<Payment>,
+    pub shortfall: Option<Box<Shortfall>>,
 }
 
 /// Which message an advert is.
@@ -252,6 +337,10 @@ pub struct Advert {
     pub retiring: bool,
     /// Each copy asks for a confirmation, so no summary can stand in for it.
     pub awaited: bool,
+    /// The neighbour has restarted, so it is sent as new when it is due.
+    pub is_owed: bool,
+    /// Its quick repeats brought no acknowledgement.
+    pub is_unheeded: bool,
     pub due: Time,
     /// SE only: the senders that it names.
     pub senders: ThinVec<Sender>,
@@ -291,18 +380,41 @@ impl State {
         self.paths.iter().find(|path| path.sender == sender)
     }
 
-    /// The style that the session's reservations have.
+    pub fn install(&self, group: Group) -> Option<&Install> {
+        self.installs.iter().find(|one| one.group == group)
+    }
+
+    /// The style that the session's reservations have. A proxy's gives way to any other.
     pub fn style(&self) -> Option<Style> {
-        let counts = |resv: &&Resv| resv.interface != LOCAL || resv.grant != Grant::Nothing;
+        let counts = |resv: &&Resv| !resv.is_declined && !resv.is_proxied();
         self.resvs.iter().find(counts).map(|resv| resv.ask.style)
+    }
+
+    /// Has the failed requests of local receivers tried again, and says whether there are any. They
+    /// get no refresh of their own, so each Path stands in for one.
+    pub fn retry_own_requests(&mut self) -> bool {
+        let own = self
+            .resvs
+            .iter_mut()
+            .filter(|one| one.origin.hop().is_none());
+        let mut found = false;
+        for resv in own.filter(|resv| resv.problem.is_some()) {
+            resv.untried = true;
+            found = true;
+        }
+        found
     }
 
     /// Each lease, with its neighbour and what that is charged for it.
     pub fn leases(&self) -> impl Iterator<Item = (IpAddr, Lease, Usage)> {
-        let paths = self
-            .paths
-            .iter()
-            .map(|path| (path.terms.origin, path.lease, Usage::ZERO));
+        // What a proxy reserves is charged to the neighbour whose Path called for it.
+        let has_proxy = self.resvs.first().is_some_and(Resv::is_proxied);
+        let paths = self.paths.iter().map(move |path| {
+            let mut proxied = self.resvs.iter().take_while(|_| has_proxy);
+            let own = proxied.find(|resv| resv.is_proxied() && resv.ask.selects(path.sender));
+            let charged = own.map_or(Usage::ZERO, |resv| resv.charged);
+            (path.terms.origin, path.lease, charged)
+        });
         let resvs = self
             .resvs
             .iter()
@@ -319,7 +431,13 @@ impl State {
             .paths
             .iter()
             .filter_map(|path| path.blockade.as_ref().map(|b| b.1));
-        leases.chain(blockades).min().unwrap_or(Time::MAX)
+        let filters = self.resvs.iter().flat_map(|resv| resv.ask.older_filters());
+        let filters = filters.map(|filter| filter.lease.expires);
+        leases
+            .chain(blockades)
+            .chain(filters)
+            .min()
+            .unwrap_or(Time::MAX)
     }
 
     pub fn next_wake(&self) -> Time {

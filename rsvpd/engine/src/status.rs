@@ -3,10 +3,11 @@
 use std::{net::IpAddr, ops::Bound, time::Duration};
 
 use intserv::{Flowspec, Handle, Rate, Time, Tspec};
-use rsvp_wire::{Adspec, ErrorSpec, Sender, Session, Style};
+use rsvp_wire::{Adspec, ErrorSpec, Proxy, Report, Sender, Session, Style};
 
 use crate::{
-    Counters, Host, Node,
+    Counters, Coverage, Host, Node,
+    priority::in_force,
     state::{LOCAL, State},
 };
 
@@ -30,10 +31,13 @@ pub struct ResvView {
     pub style: Style,
     pub flowspec: Flowspec,
     pub senders: Vec<Sender>,
-    /// With the interface that it is on. `None` for a local receiver.
-    pub next_hop: Option<(IpAddr, u32)>,
+    /// `None` for a local receiver or proxy.
+    pub next_hop: Option<IpAddr>,
+    /// `None` for a local receiver.
+    pub interface: Option<u32>,
     pub handle: Option<Handle>,
     pub problem: Option<ErrorSpec>,
+    pub coverage: Option<Coverage>,
 }
 
 /// One session.
@@ -60,7 +64,7 @@ pub struct NeighborView {
     pub silent: Duration,
 }
 
-fn view(state: &State) -> SessionView {
+fn view<H: Host>(node: &Node<H>, state: &State) -> SessionView {
     let paths = state.paths.iter().map(|path| PathView {
         sender: path.sender,
         tspec: path.terms.tspec,
@@ -82,15 +86,16 @@ fn view(state: &State) -> SessionView {
         style: resv.ask.style,
         flowspec: resv.ask.flowspec,
         senders: resv.ask.senders.to_vec(),
-        next_hop: resv.origin.hop().map(|hop| (hop.address, resv.interface)),
-        handle: resv.granted().and_then(|_| {
-            state
-                .installs
-                .iter()
-                .find(|one| one.group == resv.group())?
-                .handle
-        }),
+        next_hop: resv.origin.hop().map(|hop| hop.address),
+        interface: Some(resv.interface).filter(|&index| index != LOCAL),
+        handle: (resv.granted()).and_then(|_| state.install(resv.group())?.handle),
         problem: resv.problem.as_deref().cloned(),
+        coverage: in_force(state, resv).and_then(|flowspec| {
+            let paths = state.paths.iter().filter(|path| resv.covers(path));
+            let reports = paths.map(|path| node.report(state, path, resv, &flowspec));
+            let proxy = Proxy::find(resv.ask.opaque()).map(|proxy| proxy.0);
+            Some(Coverage::new(reports.reduce(Report::merge)?, proxy))
+        }),
     });
     let last_error = state.last_error.as_deref().cloned();
     SessionView {
@@ -105,12 +110,14 @@ impl<H: Host> Node<H> {
     /// The sessions in order, from the one `after`.
     pub fn sessions(&self, after: Option<Session>) -> impl Iterator<Item = SessionView> {
         let start = after.map_or(Bound::Unbounded, Bound::Excluded);
-        self.sessions.range((start, Bound::Unbounded)).map(view)
+        self.sessions
+            .range((start, Bound::Unbounded))
+            .map(|state| view(self, state))
     }
 
     /// One session.
     pub fn session(&self, session: Session) -> Option<SessionView> {
-        self.sessions.get(session).map(view)
+        self.sessions.get(session).map(|state| view(self, state))
     }
 
     /// The neighbours that keep state here or were heard in the last few refresh periods, in order.

@@ -7,7 +7,7 @@ use std::{
 };
 
 use intserv::Time;
-use rsvp_wire::{Ack, Body, Message, MessageId};
+use rsvp_wire::{Ack, Body, Message, MessageId, Sender, Session};
 
 use crate::{Datagram, Host, Node, neighbor::Neighbor};
 
@@ -56,6 +56,43 @@ struct Unacknowledged {
     due: Time,
 }
 
+impl Unacknowledged {
+    /// The session, if it is a tear.
+    fn torn(&self) -> Option<Session> {
+        match self.message.body {
+            Body::PathTear { session, .. } | Body::ResvTear { session, .. } => Some(session),
+            _ => None,
+        }
+    }
+
+    /// Takes out of a tear what `new` sets up again, and says whether anything is left.
+    fn outlives(&mut self, envelope: &Envelope, new: &Body) -> bool {
+        if self.envelope.interface != envelope.interface {
+            return true;
+        }
+        match (&mut self.message.body, new) {
+            (Body::PathTear { sender: torn, .. }, Body::Path { sender, .. }) => {
+                *torn != Some(*sender) || self.envelope.alert_via != envelope.alert_via
+            }
+            (
+                Body::ResvTear {
+                    style: torn_style,
+                    senders,
+                    ..
+                },
+                Body::Resv {
+                    style, descriptors, ..
+                },
+            ) if torn_style == style && self.envelope.neighbor == envelope.neighbor => {
+                let is_back = |torn: &Sender| descriptors.iter().any(|d| d.senders.contains(torn));
+                senders.retain(|torn| !is_back(torn));
+                !senders.is_empty()
+            }
+            _ => true,
+        }
+    }
+}
+
 #[derive(Debug)]
 pub struct Outbox {
     pub epoch: u32,
@@ -63,6 +100,8 @@ pub struct Outbox {
     batches: BTreeMap<(u32, IpAddr), Batch>,
     unacknowledged: HashMap<u32, Unacknowledged>,
     timers: BTreeSet<(Time, u32)>,
+    /// Those of `unacknowledged` that are tears.
+    tears: BTreeSet<(Session, u32)>,
 }
 
 impl Outbox {
@@ -73,6 +112,7 @@ impl Outbox {
             batches: BTreeMap::new(),
             unacknowledged: HashMap::new(),
             timers: BTreeSet::new(),
+            tears: BTreeSet::new(),
         }
     }
 
@@ -111,13 +151,41 @@ impl Outbox {
 
     fn keep(&mut self, number: u32, one: Unacknowledged) {
         self.timers.insert((one.due, number));
+        self.tears.extend(one.torn().map(|torn| (torn, number)));
         self.unacknowledged.insert(number, one);
     }
 
     fn take(&mut self, number: u32) -> Option<Unacknowledged> {
         let one = self.unacknowledged.remove(&number)?;
         self.timers.remove(&(one.due, number));
+        if let Some(torn) = one.torn() {
+            self.tears.remove(&(torn, number));
+        }
         Some(one)
+    }
+
+    /// Stops repeating the tears that a new Path or Resv has overtaken. A neighbour that does not
+    /// compare message numbers would obey them.
+    pub fn cancel_tears(&mut self, session: Session, envelope: &Envelope, new: &Body) {
+        let pending = self.tears.range((session, 0)..=(session, u32::MAX));
+        for number in pending.map(|tear| tear.1).collect::<Vec<_>>() {
+            if let Some(mut tear) = self.take(number)
+                && tear.outlives(envelope, new)
+            {
+                self.keep(number, tear);
+            }
+        }
+    }
+
+    /// Makes all that awaits an acknowledgement from `neighbor` due.
+    pub fn hasten(&mut self, now: Time, neighbor: IpAddr) {
+        for (&number, one) in &mut self.unacknowledged {
+            if one.envelope.neighbor == neighbor {
+                self.timers.remove(&(one.due, number));
+                self.timers.insert((now, number));
+                one.due = now;
+            }
+        }
     }
 
     pub fn acknowledged(&mut self, number: u32, by: IpAddr) {
@@ -184,8 +252,28 @@ impl<H: Host> Node<H> {
             });
             datagram.udp = false;
         }
+        self.fit_to_nat(&mut datagram);
         self.counters.sent += 1;
         self.host.send(datagram);
+    }
+
+    /// A NAT keeps one entry for all the RSVP between its outside address and a Path's destination,
+    /// and it is that of the inside host. So the NAT's own messages have to be sent as that host's,
+    /// and those for it need Router Alert, or they would be forwarded to that host.
+    fn fit_to_nat(&mut self, datagram: &mut Datagram) {
+        let neighbor = self.neighbors.table.get(&datagram.destination);
+        let Some(neighbor) = neighbor.filter(|one| one.translates || one.alias.is_some()) else {
+            return;
+        };
+        datagram.source = neighbor.alias.unwrap_or(datagram.source);
+        if datagram.alert_via.is_none() && !datagram.udp {
+            let route = self.host.route(datagram.source, datagram.destination);
+            let way = route
+                .outgoing
+                .iter()
+                .find(|out| out.0 == datagram.interface);
+            datagram.alert_via = way.map(|out| out.1);
+        }
     }
 
     /// Sends a one-off message, and repeats it if the neighbour acknowledges messages.
@@ -212,6 +300,12 @@ impl<H: Host> Node<H> {
             && due <= self.now
             && let Some(mut one) = self.outbox.take(number)
         {
+            // RFC 2961, section 4.8: it turns out that the neighbour takes no MESSAGE_ID.
+            if !self.can_number(&one.envelope) {
+                one.message.id = None;
+                self.transmit(&one.envelope, one.message);
+                continue;
+            }
             self.transmit(&one.envelope, one.message.clone());
             one.repeats -= 1;
             if one.repeats > 0 {

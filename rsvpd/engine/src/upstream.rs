@@ -4,11 +4,15 @@
 use std::{collections::BTreeMap, net::IpAddr};
 
 use intserv::Flowspec;
-use rsvp_wire::{Body, Descriptor, Hop, Message, Object, Sender, Session, Style};
+use rsvp_wire::{
+    Body, Conditions, Descriptor, ErrorSpec, Hop, Message, Object, Priority, Proxy, Report, Sender,
+    Session, Style,
+};
 
 use crate::{
-    Event, Host, Limits, Node,
+    Coverage, Event, Host, Limits, Node,
     advertise::Wanted,
+    priority::in_force,
     state::{Grant, Origin, Path, Resv, State, Topic, digest},
     transmit::Envelope,
 };
@@ -19,7 +23,7 @@ pub fn blockades(failed: &Flowspec, request: &Flowspec) -> bool {
 }
 
 /// Guaranteed service stands in for controlled load, where branches have asked for both.
-fn combine(
+pub fn combine(
     flowspecs: impl Iterator<Item = Flowspec>,
     how: fn(Flowspec, Flowspec) -> Option<Flowspec>,
 ) -> Option<Flowspec> {
@@ -43,12 +47,10 @@ struct Demand {
     blockaded: bool,
 }
 
-fn demand(path: &Path, resvs: &[Resv]) -> Option<Demand> {
-    let granted = resvs
-        .iter()
-        .enumerate()
-        .filter(|(_, resv)| resv.covers(path));
-    let granted = granted.filter_map(|(at, resv)| Some((at, resv.granted()?)));
+fn demand(state: &State, path: &Path) -> Option<Demand> {
+    let resvs = state.resvs.iter().enumerate();
+    let covering = resvs.filter(|(_, resv)| resv.covers(path));
+    let granted = covering.filter_map(|(at, resv)| Some((at, in_force(state, resv)?)));
     let (held, free): (Vec<_>, Vec<_>) =
         granted.partition(|(_, one)| path.blockade.as_ref().is_some_and(|b| blockades(&b.0, one)));
     let blockaded = free.is_empty();
@@ -68,10 +70,17 @@ fn demand(path: &Path, resvs: &[Resv]) -> Option<Demand> {
 
 /// The union of the requests' opaque objects, as far as there is room.
 fn opaque(resvs: &[Resv], members: &[usize]) -> Vec<Object> {
-    let rare = members.iter().filter_map(|&at| resvs[at].ask.rare.as_ref());
+    let asks = members.iter().map(|&at| &resvs[at].ask);
+    let largest = asks.clone().map(|ask| ask.flowspec.rate()).max();
+    // RFC 3181, section 5.1.1: the priority of a smaller request does not go on with a larger one.
+    let offered = asks.flat_map(|ask| {
+        let is_largest = Some(ask.flowspec.rate()) == largest;
+        let is_priority = |object| Priority::find(std::slice::from_ref(object)).is_some();
+        (ask.opaque().iter()).filter(move |&object| is_largest || !is_priority(object))
+    });
     let (mut objects, mut size): (Vec<Object>, _) = (Vec::new(), 0);
-    for object in rare.flat_map(|rare| &rare.opaque) {
-        if !objects.contains(object) && size + object.body.len() <= Limits::OPAQUE {
+    for object in offered {
+        if !objects.contains(object) && size + object.body.len() + 4 <= Limits::OPAQUE {
             size += object.body.len() + 4;
             objects.push(object.clone());
         }
@@ -86,7 +95,7 @@ impl<H: Host> Node<H> {
         let mut groups: BTreeMap<_, Vec<(Sender, Demand)>> = BTreeMap::new();
         for at in 0..state.paths.len() {
             let path = &state.paths[at];
-            match (path.terms.origin, demand(path, &state.resvs)) {
+            match (path.terms.origin, demand(state, path)) {
                 (Origin::Neighbor(hop), Some(demand)) => {
                     let distinct = (style == Style::Fixed).then_some(path.sender);
                     groups
@@ -102,6 +111,12 @@ impl<H: Host> Node<H> {
             .into_iter()
             .filter_map(|(group, demands)| self.resv_for(state, style, group, &demands));
         let wanted = wanted.collect();
+        // A request for nothing is met here.
+        for resv in state.resvs.iter().filter(|resv| resv.ask.is_empty()) {
+            if let Some(receiver) = &resv.confirm {
+                self.confirm(state.session, resv, **receiver);
+            }
+        }
         for resv in state
             .resvs
             .iter_mut()
@@ -203,6 +218,15 @@ impl<H: Host> Node<H> {
                 senders,
             }],
         };
+        // A sender that sends no ADSPEC is not one of ours, and could not read a report.
+        let reports = demands.iter().filter_map(|(sender, demand)| {
+            let path = state
+                .path(*sender)
+                .filter(|one| one.terms.adspec.is_some())?;
+            self.report_on(state, path, demand)
+        });
+        let mut opaque = opaque(&state.resvs, &members);
+        opaque.extend(reports.reduce(Report::merge).map(Object::from));
         Some(Wanted {
             topic: Topic::Resv {
                 hop: previous,
@@ -211,7 +235,7 @@ impl<H: Host> Node<H> {
             },
             envelope: Envelope::direct(interface, previous.address),
             message: Message {
-                opaque: opaque(&state.resvs, &members),
+                opaque,
                 ..body.into()
             },
             confirms,
@@ -243,30 +267,62 @@ impl<H: Host> Node<H> {
                 self.confirm(session, resv, **receiver);
             }
         }
-        let installed = |resv: &Resv| {
-            state
-                .installs
-                .iter()
-                .find(|one| one.group == resv.group())?
-                .handle
+        let sender = path.sender;
+        let held = demand.as_ref().map(|demand| {
+            let handle = (members.clone()).find_map(|resv| state.install(resv.group())?.handle);
+            let proxy = (members.clone()).find_map(|resv| Proxy::find(resv.ask.opaque()));
+            let report = self.report_on(state, path, demand).unwrap_or_default();
+            let coverage = Coverage::new(report, proxy.map(|proxy| proxy.0));
+            (demand.flowspec, handle, coverage)
+        });
+        let conditions = Conditions::find(&path.terms.opaque);
+        let verdict = held.map_or(Ok(()), |(.., coverage)| coverage.check(conditions));
+        // The lowest bit says whether the sender has been told that it has a reservation.
+        let content = match (&held, &verdict) {
+            (None, _) => 0,
+            (Some(held), Ok(())) => digest(&(held, style)) | 1,
+            (Some(_), Err(denial)) => digest(&denial.detail) << 1,
         };
-        let held = demand
-            .as_ref()
-            .map(|demand| (demand.flowspec, members.clone().find_map(installed)));
-        let (sender, content) = (path.sender, held.map_or(0, |held| digest(&(held, style))));
-        if std::mem::replace(&mut state.paths[at].reported, content) != content {
-            let event = match held {
-                Some((flowspec, handle)) => Event::Reserved {
+        let before = std::mem::replace(&mut state.paths[at].reported, content);
+        if before == content {
+            return;
+        }
+        match held.filter(|_| verdict.is_ok()) {
+            Some((flowspec, handle, coverage)) => {
+                let event = Event::Reserved {
                     session,
                     sender,
                     style,
                     flowspec,
                     handle,
-                },
-                None => Event::Unreserved { session, sender },
+                    coverage,
+                };
+                self.host.notify(client, event);
+            }
+            None if before & 1 == 1 => self
+                .host
+                .notify(client, Event::Unreserved { session, sender }),
+            None => {}
+        }
+        if let Err(denial) = verdict {
+            let error = ErrorSpec {
+                detail: denial.detail,
+                ..ErrorSpec::new(sender.address, denial.fault)
+            };
+            let event = Event::PathError {
+                session,
+                sender,
+                error,
             };
             self.host.notify(client, event);
         }
+    }
+
+    /// What holds for the paths from one sender to all the receivers of `demand`.
+    fn report_on(&self, state: &State, path: &Path, demand: &Demand) -> Option<Report> {
+        let members = demand.members.iter().map(|&at| &state.resvs[at]);
+        let reports = members.map(|resv| self.report(state, path, resv, &demand.flowspec));
+        reports.reduce(Report::merge)
     }
 
     /// Tells `receiver` that its request goes no further than this node.

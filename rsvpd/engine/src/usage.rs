@@ -29,14 +29,26 @@ impl Usage {
     /// What `flowspec` takes of the interface `index`. The pool is the largest that a manager may
     /// give it: one with a buffer for each of the smallest packets.
     pub(crate) fn on(host: &impl Host, index: u32, flowspec: &Flowspec) -> Self {
+        Self::reshaping_on(host, index, flowspec, Bytes::ZERO)
+    }
+
+    /// The same, for a pool that also holds `reshaping` bytes.
+    pub(crate) fn reshaping_on(
+        host: &impl Host,
+        index: u32,
+        flowspec: &Flowspec,
+        reshaping: Bytes,
+    ) -> Self {
         let rate = charged_rate(flowspec, host.framing(index));
-        let interface = host.interface(index);
+        let interface = host.link(index);
         let managed = (interface.as_ref()).and_then(|one| Some((one.mtu, one.control.as_ref()?)));
         let Some((mtu, control)) = managed else {
             return Self::of_rate(rate);
         };
         let tspec = fit(flowspec.tspec(), mtu);
-        let buffers = pool_size(&tspec, control.terms, tspec.min_packet);
+        let mut terms = control.terms;
+        terms.c = terms.c.saturating_add(reshaping);
+        let buffers = pool_size(&tspec, terms, tspec.min_packet);
         let buffer = u64::from(tspec.max_packet) + BUFFER_HEADERS;
         Self {
             rate,

@@ -7,25 +7,26 @@ use std::{
 };
 
 use anyhow::Result;
-use intserv::{Rate, Service};
-use qos_netlink::{Address, Link, Netlink};
+use intserv::{Endpoint, Protocol, Rate, Service};
+use qos_netlink::{Address, Link, Netlink, RouteQuery, Transport};
 use qos_proto::v1;
 use rsvp_engine::{Interface, Route, TrafficControl};
+use rsvp_wire::{Sender, Session};
 use socket2::Socket;
 
+use super::routes::{Routes, Way};
 use crate::{
     Config,
     config::MulticastRoute,
     multicast::{self, UDP_GROUP},
 };
 
-/// Destinations whose route is remembered.
-const CACHE: usize = 1 << 17;
-
 pub struct Network {
     pub config: Config,
     /// Those that speak RSVP.
     pub interfaces: HashMap<u32, Arc<Interface>>,
+    /// Those that are up, whether they speak it or not.
+    pub usable: HashMap<u32, Arc<Interface>>,
     pub own: Vec<IpAddr>,
     netlink: Netlink,
     links: Vec<Link>,
@@ -33,7 +34,7 @@ pub struct Network {
     controls: HashMap<String, TrafficControl>,
     /// What each managed interface adds to a datagram.
     framings: HashMap<String, u32>,
-    routes: HashMap<IpAddr, Option<qos_netlink::Route>>,
+    routes: Routes,
     kernel_multicast: Vec<MulticastRoute>,
     memberships: HashMap<(IpAddr, u32), Socket>,
 }
@@ -46,18 +47,52 @@ fn common_prefix(a: IpAddr, b: IpAddr) -> Option<u32> {
     }
 }
 
+fn transport(protocol: Protocol, source_port: u16, destination_port: u16) -> Option<Transport> {
+    [Protocol::TCP, Protocol::UDP]
+        .contains(&protocol)
+        .then_some(Transport {
+            protocol: protocol.0,
+            source_port,
+            destination_port,
+        })
+}
+
+fn single_route(way: Option<Way>, destination: IpAddr) -> Route {
+    let Some(Way {
+        route,
+        is_uncertain,
+        ..
+    }) = way
+    else {
+        return Route::default();
+    };
+    if route.local {
+        return Route {
+            local: true,
+            ..Route::default()
+        };
+    }
+    let gateway = route.gateway.filter(|_| !destination.is_multicast());
+    Route {
+        outgoing: vec![(route.index, gateway.unwrap_or(destination))],
+        is_uncertain,
+        ..Route::default()
+    }
+}
+
 impl Network {
     pub fn new() -> Result<Self> {
         Ok(Self {
             config: Config::default(),
             interfaces: HashMap::new(),
+            usable: HashMap::new(),
             own: Vec::new(),
             netlink: Netlink::open()?,
             links: Vec::new(),
             addresses: Vec::new(),
             framings: HashMap::new(),
             controls: HashMap::new(),
-            routes: HashMap::new(),
+            routes: Routes::new()?,
             kernel_multicast: Vec::new(),
             memberships: HashMap::new(),
         })
@@ -69,16 +104,18 @@ impl Network {
         self.own = self.addresses.iter().map(|one| one.address).collect();
         self.own.sort_unstable();
         self.own.dedup();
-        self.routes.clear();
+        self.routes.reload();
         self.rebuild();
         self.join_groups();
         Ok(())
     }
 
-    /// Says whether the kernel's multicast routes have changed; it sends no notice of that.
-    pub fn poll_multicast(&mut self) -> bool {
+    /// Says whether the kernel's multicast routes or multipath settings have changed; it sends no
+    /// notice of those.
+    pub fn poll(&mut self) -> bool {
         let routes = multicast::kernel_routes();
         std::mem::replace(&mut self.kernel_multicast, routes) != self.kernel_multicast
+            || self.routes.is_outdated()
     }
 
     /// Takes what the manager runs, and says whether that has changed.
@@ -91,6 +128,7 @@ impl Network {
                 .filter(|_| one.suspended.is_empty())
                 .map(Service::from)
                 .collect(),
+            has_download: (one.download.as_ref()).is_some_and(|link| link.suspended.is_empty()),
         };
         self.framings = managed
             .iter()
@@ -109,32 +147,24 @@ impl Network {
 
     /// What an interface adds to each datagram, if it is managed.
     pub fn framing(&self, index: u32) -> Option<u32> {
-        self.framings
-            .get(&self.interfaces.get(&index)?.name)
-            .copied()
+        self.framings.get(&self.usable.get(&index)?.name).copied()
     }
 
     fn rebuild(&mut self) {
-        let listed = |link: &&Link| {
-            self.config
-                .interfaces
-                .as_ref()
-                .is_none_or(|names| names.contains(&link.name))
-        };
         let interface = |link: &Link| Interface {
             name: link.name.clone(),
             mtu: link.mtu,
             udp: self.config.udp_interfaces.contains(&link.name),
             control: self.controls.get(&link.name).cloned(),
         };
-        let links = self
-            .links
-            .iter()
-            .filter(|link| link.up && !link.loopback)
-            .filter(listed);
-        self.interfaces = links
+        let usable = self.links.iter().filter(|link| link.up && !link.loopback);
+        self.usable = usable
             .map(|link| (link.index, interface(link).into()))
             .collect();
+        self.interfaces = self.usable.clone();
+        if let Some(names) = &self.config.interfaces {
+            self.interfaces.retain(|_, one| names.contains(&one.name));
+        }
     }
 
     /// Joins the groups whose Paths would not reach us otherwise. IPv4's multicast forwarding
@@ -207,14 +237,36 @@ impl Network {
             .map(|ranked| ranked.1)
     }
 
-    pub fn unicast(&mut self, destination: IpAddr) -> Option<qos_netlink::Route> {
-        if self.routes.len() >= CACHE {
-            self.routes.clear();
+    /// The route of a flow that this host sends, whose source may be left to the kernel.
+    pub fn own_route(
+        &mut self,
+        protocol: Protocol,
+        source: Endpoint,
+        destination: IpAddr,
+        port: u16,
+    ) -> Option<qos_netlink::Route> {
+        let way = self.routes.of_flow(RouteQuery {
+            destination,
+            source: source
+                .address
+                .filter(|one| one.is_ipv4() == destination.is_ipv4()),
+            incoming: None,
+            transport: transport(protocol, source.port.unwrap_or(0), port),
+        });
+        way.map(|way| way.route)
+    }
+
+    pub fn route_flow(&mut self, session: Session, sender: Sender, incoming: Option<u32>) -> Route {
+        if session.address.is_multicast() {
+            return self.route(sender.address, session.address);
         }
-        *self
-            .routes
-            .entry(destination)
-            .or_insert_with(|| self.netlink.route_to(destination).ok()?)
+        let way = self.routes.of_flow(RouteQuery {
+            destination: session.address,
+            source: Some(sender.address),
+            incoming,
+            transport: transport(session.protocol, sender.port, session.port),
+        });
+        single_route(way, session.address)
     }
 
     pub fn route(&mut self, source: IpAddr, destination: IpAddr) -> Route {
@@ -231,6 +283,7 @@ impl Network {
                 .min_by_key(|route| route.source.is_none())
                 .map_or_else(Route::default, |route| Route {
                     local: false,
+                    is_uncertain: false,
                     incoming: self.index(&route.from),
                     outgoing: route
                         .to
@@ -239,21 +292,6 @@ impl Network {
                         .collect(),
                 });
         }
-        match self.unicast(destination) {
-            Some(route) if route.local => Route {
-                local: true,
-                ..Route::default()
-            },
-            route => {
-                let via = |route: qos_netlink::Route| {
-                    let gateway = route.gateway.filter(|_| !destination.is_multicast());
-                    (route.index, gateway.unwrap_or(destination))
-                };
-                Route {
-                    outgoing: route.map(via).into_iter().collect(),
-                    ..Route::default()
-                }
-            }
-        }
+        single_route(self.routes.to(destination), destination)
     }
 }

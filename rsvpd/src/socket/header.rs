@@ -46,3 +46,14 @@ pub fn strip(packet: &[u8]) -> Option<(u8, &[u8])> {
     let payload = packet.get(48 + 8 * usize::from(words)..)?;
     (packet[6] == 0 && next == RSVP as u8).then_some((packet[7], payload))
 }
+
+/// A whole IP packet, one hop older. The kernel works out IPv4's checksum again.
+pub fn aged(packet: &[u8]) -> Option<Vec<u8>> {
+    const IPV4_TTL: usize = 8;
+    const IPV6_HOP_LIMIT: usize = 7;
+    let is_ipv4 = packet.first()? >> 4 == 4;
+    let mut packet = packet.to_vec();
+    let ttl = packet.get_mut(if is_ipv4 { IPV4_TTL } else { IPV6_HOP_LIMIT })?;
+    *ttl = ttl.checked_sub(1)?;
+    Some(packet)
+}

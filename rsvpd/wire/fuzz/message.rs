@@ -2,7 +2,26 @@
 
 #![no_main]
 
-use rsvp_wire::{Algorithm, DecodeError, Frame, Hop, Message};
+use rsvp_wire::{
+    Algorithm, Conditions, DecodeError, Frame, Hop, Message, Object, Priority, Proxy, Report,
+    declines_proxy,
+};
+
+/// What is read out of opaque objects is written back as the same values.
+fn check_opaque(objects: &[Object]) {
+    declines_proxy(objects);
+    let conditions = Conditions::find(objects);
+    assert_eq!(Conditions::find(&[conditions.into()]), conditions);
+    if let Some(priority) = Priority::find(objects) {
+        assert_eq!(Priority::find(&[priority.into()]), Some(priority));
+    }
+    if let Some(report) = Report::find(objects) {
+        assert_eq!(Report::find(&[report.into()]), Some(report));
+    }
+    if let Some(proxy) = Proxy::find(objects) {
+        assert_eq!(Proxy::find(&[proxy.into()]), Some(proxy));
+    }
+}
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     // With a right length and no checksum, most inputs get past the header.
@@ -15,11 +34,14 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for frame in Frame::unpack(&bytes).into_iter().flatten() {
         let _ = (
             frame.hop(),
+            frame.session(),
+            frame.sender(),
             frame.integrity(),
             frame.verify(Algorithm::Md5, b"secret"),
         );
         match frame.decode() {
             Ok(message) => {
+                check_opaque(&message.opaque);
                 if let Some(again) = message.encode() {
                     assert_eq!(Frame::unpack(&again).unwrap()[0].decode(), Ok(message));
                 }

@@ -48,7 +48,7 @@ pub struct Adspec {
     pub broken: bool,
     /// The hops that do.
     pub hops: u32,
-    /// The slowest link. Zero is unknown.
+    /// The slowest link. Zero is unknown, and [`Rate::MAX`] is no link yet.
     pub bandwidth: Rate,
     /// In microseconds; `u32::MAX` is unknown.
     pub latency: u32,
@@ -69,7 +69,7 @@ impl Adspec {
         Self {
             broken: false,
             hops: 0,
-            bandwidth: Rate::ZERO,
+            bandwidth: Rate::MAX,
             latency: 0,
             mtu: u32::MAX,
             services: [Service::Guaranteed, Service::ControlledLoad].map(offered),
@@ -83,12 +83,14 @@ impl Adspec {
         self.services[service as usize]
     }
 
-    /// Takes a link of this bandwidth into account; zero is unknown.
-    pub fn limit_bandwidth(&mut self, bandwidth: Rate) {
-        let known = [self.bandwidth, bandwidth]
-            .into_iter()
-            .filter(|&rate| rate > Rate::ZERO);
-        self.bandwidth = known.min().unwrap_or_default();
+    /// The bandwidth of the slowest link, if that is known.
+    pub fn known_bandwidth(&self) -> Option<Rate> {
+        Some(self.bandwidth).filter(|&rate| Rate::ZERO < rate && rate < Rate::MAX)
+    }
+
+    /// The time on the wire, if that is known.
+    pub fn known_latency(&self) -> Option<Duration> {
+        (self.latency != u32::MAX).then(|| Duration::from_micros(self.latency.into()))
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
@@ -128,6 +130,7 @@ impl Adspec {
 
     fn read(object: &[u8]) -> Option<Self> {
         let (mut adspec, mut others) = (Self::offering(&[]), Vec::new());
+        let (mut bandwidth, mut latency) = (None, None);
         for fragment in fragments(object)? {
             let broken = fragment.flags & BREAK != 0;
             match fragment.number {
@@ -143,12 +146,11 @@ impl Adspec {
                 let value = parameter.body.try_get_u32().ok();
                 match parameter.number {
                     HOPS if fragment.number == GENERAL => adspec.hops = value?,
-                    BANDWIDTH => adspec.limit_bandwidth(
-                        spec::rate(value?)
-                            .filter(|&r| r <= Rate::MAX)
-                            .unwrap_or_default(),
-                    ),
-                    LATENCY => adspec.latency = adspec.latency.max(value?),
+                    BANDWIDTH => {
+                        let given = spec::rate(value?).unwrap_or_default();
+                        bandwidth = Some(given.min(bandwidth.unwrap_or(Rate::MAX)));
+                    }
+                    LATENCY => latency = latency.max(Some(value?)),
                     MTU => adspec.mtu = adspec.mtu.min(value?),
                     term @ C_TOT..=136 if fragment.number == GUARANTEED => {
                         adspec.terms.0[usize::from(term - C_TOT)] = value?;
@@ -157,6 +159,9 @@ impl Adspec {
                 }
             }
         }
+        // What is left out is unknown.
+        adspec.bandwidth = bandwidth.unwrap_or(Rate::ZERO);
+        adspec.latency = latency.unwrap_or(u32::MAX);
         adspec.others = others.into();
         Some(adspec)
     }

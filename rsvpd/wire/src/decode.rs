@@ -6,8 +6,8 @@ use bytes::Buf;
 use intserv::{Flowspec, Protocol, Tspec};
 
 use crate::{
-    Ack, Adspec, Body, Challenge, DecodeError, Descriptor, ErrorSpec, Fault, Frame, Hop, Kind,
-    Message, MessageId, Object, Rejection, Sender, Session, Style,
+    Ack, Adspec, Body, Challenge, DecodeError, Descriptor, ErrorSpec, Fault, Frame, Hello, Hop,
+    Kind, Message, MessageId, Object, Rejection, Sender, Session, Style,
     encode::printable,
     fields::{address, list},
     frame::{Raw, class},
@@ -34,6 +34,7 @@ struct Parts {
     acks: Vec<Ack>,
     list: Vec<MessageId>,
     challenge: Option<Challenge>,
+    hello: Option<Hello>,
     opaque: Vec<Object>,
 }
 
@@ -49,6 +50,25 @@ fn sender(buf: &mut &[u8], v6: bool) -> Option<Sender> {
     Some(Sender {
         address: address(buf, v6)?,
         port: buf.try_get_u32().ok()? as u16,
+    })
+}
+
+fn session(buf: &mut &[u8], v6: bool) -> Option<Session> {
+    let address = address(buf, v6)?;
+    let protocol = buf.try_get_u8().ok()?;
+    let _flags = buf.try_get_u8().ok()?;
+    Some(Session {
+        protocol: Protocol(protocol),
+        address,
+        port: buf.try_get_u16().ok()?,
+    })
+}
+
+fn hello(mut raw: Raw) -> Option<Hello> {
+    Some(Hello {
+        is_request: raw.ctype == 1,
+        source_instance: raw.body.try_get_u32().ok()?,
+        destination_instance: raw.body.try_get_u32().ok()?,
     })
 }
 
@@ -94,6 +114,10 @@ impl Parts {
                     .take(raw.body.get(5).map_or(0, |&len| len.into()));
                 self.detail = text.copied().filter(printable).map(char::from).collect();
             }
+            (class::HELLO, 1 | 2) if kind == Kind::Hello => {
+                self.hello = hello(raw);
+                return Ok(self.hello.map(drop));
+            }
             (class::NULL, _) | (class::INTEGRITY, 1) | (0x80..0xc0, _) => {}
             (class::POLICY_DATA, _) | (0xc0.., _) => self.opaque.push(raw.into()),
             (
@@ -124,16 +148,7 @@ impl Parts {
     fn read_fields(&mut self, raw: Raw, buf: &mut &[u8]) -> Option<()> {
         let v6 = raw.ctype == 2;
         match raw.class {
-            class::SESSION => {
-                let address = address(buf, v6)?;
-                let protocol = buf.try_get_u8().ok()?;
-                let _flags = buf.try_get_u8().ok()?;
-                self.session = Some(Session {
-                    protocol: Protocol(protocol),
-                    address,
-                    port: buf.try_get_u16().ok()?,
-                });
-            }
+            class::SESSION => self.session = Some(session(buf, v6)?),
             class::HOP => self.hop = Some(hop(buf, v6)?),
             class::TIME_VALUES => {
                 self.refresh = Some(Duration::from_millis(buf.try_get_u32().ok()?.into()))
@@ -317,6 +332,7 @@ impl Parts {
             },
             Kind::Ack | Kind::Bundle => Body::Ack,
             Kind::Srefresh => Body::Srefresh(std::mem::take(&mut self.list)),
+            Kind::Hello => Body::Hello(self.hello.ok_or(Missing(class::HELLO))?),
             Kind::Challenge => Body::Challenge(challenge?),
             Kind::Response => Body::Response(challenge?),
         })
@@ -331,6 +347,23 @@ impl Frame<'_> {
             .find(class::HOP)
             .filter(|raw| (1..=4).contains(&raw.ctype))?;
         hop(&mut raw.body, raw.ctype % 2 == 0)
+    }
+
+    /// The SESSION, without a look at the rest.
+    pub fn session(&self) -> Option<Session> {
+        let mut raw = self.find_plain(class::SESSION)?;
+        session(&mut raw.body, raw.ctype == 2)
+    }
+
+    /// The SENDER_TEMPLATE, likewise.
+    pub fn sender(&self) -> Option<Sender> {
+        let mut raw = self.find_plain(class::SENDER_TEMPLATE)?;
+        sender(&mut raw.body, raw.ctype == 2)
+    }
+
+    /// An object in its plain IPv4 or IPv6 form.
+    fn find_plain(&self, class: u8) -> Option<Raw<'_>> {
+        self.find(class).filter(|raw| matches!(raw.ctype, 1 | 2))
     }
 
     /// Reads the objects.

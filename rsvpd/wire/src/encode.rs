@@ -218,6 +218,11 @@ fn body(body: &Body) -> (Vec<Object>, Vec<Object>) {
                 .collect();
             object(class::MESSAGE_ID_LIST, 1, words(&list))
         })),
+        Body::Hello(hello) => head.push(object(
+            class::HELLO,
+            if hello.is_request { 1 } else { 2 },
+            words(&[hello.source_instance, hello.destination_instance]),
+        )),
         Body::Challenge(one) | Body::Response(one) => head.push(challenge(one)),
         Body::Rejection(_, objects) => head.clone_from(objects),
     }

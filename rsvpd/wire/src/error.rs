@@ -4,6 +4,9 @@ use std::{fmt, net::IpAddr};
 
 use crate::{Body, Hop, Kind, Object, encode, frame::class};
 
+/// The code of an Unrecoverable Receiver Proxy Error.
+const PROXY_ERROR: u8 = 36;
+
 /// An error code and its value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Fault {
@@ -19,6 +22,8 @@ impl Fault {
     pub const DELAY: Self = Self::new(1, 1);
     pub const BANDWIDTH: Self = Self::new(1, 2);
     pub const POLICY: Self = Self::new(2, 0);
+    pub const POLICY_PREEMPT: Self = Self::new(2, 5);
+    pub const PARTIAL_PREEMPT: Self = Self::new(2, 102);
     pub const NO_PATH: Self = Self::new(3, 0);
     pub const NO_SENDER: Self = Self::new(4, 0);
     pub const STYLE_CONFLICT: Self = Self::new(5, 0);
@@ -45,14 +50,27 @@ impl Fault {
         Self::new(14, u16::from_be_bytes([class, ctype]))
     }
 
-    /// Whether admission, policy or traffic control said no.
-    pub fn is_refusal(self) -> bool {
-        matches!(self.code, 1 | 2 | 12 | 21)
+    /// What a receiver proxy makes of it for the sender (RFC 5946, section 3.1.2).
+    pub fn through_proxy(self) -> Self {
+        match self.code {
+            1 | 2 => self,
+            code => Self::new(PROXY_ERROR, u16::from_be_bytes([1, code])),
+        }
     }
 
-    /// Whether it comes from a node that lacks refresh reduction.
+    /// Whether admission, policy or traffic control said no.
+    pub fn is_refusal(self) -> bool {
+        let code = match (self.code, self.value.to_be_bytes()) {
+            (PROXY_ERROR, [1, original]) => original,
+            (code, _) => code,
+        };
+        matches!(code, 1 | 2 | 12 | 21) && self != Self::PARTIAL_PREEMPT
+    }
+
+    /// Whether it may come from a node that lacks refresh reduction. Some do not name the class.
     pub fn is_about_message_ids(self) -> bool {
-        self.code == 13 && self.value >> 8 == class::MESSAGE_ID.into()
+        let [class, _] = self.value.to_be_bytes();
+        self.code == 13 && matches!(class, class::NULL | class::MESSAGE_ID)
     }
 }
 
@@ -64,6 +82,8 @@ impl fmt::Display for Fault {
             (1, 2) => "the bandwidth is not available",
             (1, 3) => "the largest packet is above the link's MTU",
             (1, _) => "admission control refused",
+            (2, 5) => "the reservation was preempted",
+            (2, 102) => "the reservation was reduced",
             (2, _) => "policy refused",
             (3, _) => "there is no path state for the session",
             (4, _) => "there is no path state for the sender",
@@ -81,6 +101,7 @@ impl fmt::Display for Fault {
             (21, 5) => "the ADSPEC is not valid",
             (21 | 22, _) => "traffic control failed",
             (23, _) => "the RSVP process failed",
+            (PROXY_ERROR, _) => "the receiver proxy could not reserve",
             (code, value) => return write!(f, "error {code}, value {value}"),
         })
     }

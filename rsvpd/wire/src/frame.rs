@@ -23,11 +23,13 @@ pub(crate) mod class {
     pub const ADSPEC: u8 = 13;
     pub const POLICY_DATA: u8 = 14;
     pub const RESV_CONFIRM: u8 = 15;
+    pub const HELLO: u8 = 22;
     pub const MESSAGE_ID: u8 = 23;
     pub const MESSAGE_ID_ACK: u8 = 24;
     pub const MESSAGE_ID_LIST: u8 = 25;
     pub const CHALLENGE: u8 = 64;
     pub const USER_ERROR_SPEC: u8 = 194;
+    pub const PRIVATE: u8 = 252;
 }
 
 /// A message type.
@@ -44,6 +46,7 @@ pub enum Kind {
     Bundle = 12,
     Ack = 13,
     Srefresh = 15,
+    Hello = 20,
     Challenge = 25,
     Response = 26,
 }
@@ -53,7 +56,7 @@ impl Kind {
         use Kind::*;
         [
             Path, Resv, PathErr, ResvErr, PathTear, ResvTear, ResvConf, Bundle, Ack, Srefresh,
-            Challenge, Response,
+            Hello, Challenge, Response,
         ]
         .into_iter()
         .find(|&kind| kind as u8 == number)

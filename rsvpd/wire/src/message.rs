@@ -118,6 +118,17 @@ pub struct Challenge {
     pub cookie: u64,
 }
 
+/// A HELLO REQUEST or a HELLO ACK (RFC 3209, section 5.2).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Hello {
+    /// It is to be answered.
+    pub is_request: bool,
+    /// A number that changes when its sender restarts.
+    pub source_instance: u32,
+    /// The last that its sender has heard from the other node, or 0.
+    pub destination_instance: u32,
+}
+
 /// What is particular to each type of message.
 #[allow(missing_docs, reason = "the names of RFC 2205, section 3.1")]
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -174,6 +185,7 @@ pub enum Body {
     },
     Ack,
     Srefresh(Vec<MessageId>),
+    Hello(Hello),
     Challenge(Challenge),
     Response(Challenge),
     /// The answer to a message that was not understood, made of that message's own objects.
@@ -193,6 +205,7 @@ impl Body {
             Self::ResvConf { .. } => Kind::ResvConf,
             Self::Ack => Kind::Ack,
             Self::Srefresh(_) => Kind::Srefresh,
+            Self::Hello(_) => Kind::Hello,
             Self::Challenge(_) => Kind::Challenge,
             Self::Response(_) => Kind::Response,
             Self::Rejection(kind, _) => *kind,

@@ -43,7 +43,7 @@ prop_compose! {
 
 prop_compose! {
     fn body()(
-        kind in 0..11, v6: bool, n: [u32; 4], port in 1..=u16::MAX, style in 0..3usize, flag: bool,
+        kind in 0..12, v6: bool, n: [u32; 4], port in 1..=u16::MAX, style in 0..3usize, flag: bool,
         tspec in tspec(), adspec in option::of(adspec()), flows in vec((flowspec(), any::<u32>()), 1..4),
         detail in "[ -~]{0,40}",
     ) -> Body {
@@ -71,6 +71,7 @@ prop_compose! {
             6 => Body::ResvConf { session, node, receiver: hop.address, style, descriptors },
             7 => Body::Ack,
             8 => Body::Srefresh(n.map(|number| MessageId { epoch: number % 2, number }).into()),
+            11 => Body::Hello(Hello { is_request: flag, source_instance: n[0], destination_instance: n[1] }),
             9 => Body::Challenge(challenge),
             _ => Body::Response(challenge),
         }
@@ -136,6 +137,33 @@ proptest! {
         }
         for len in 0..bytes.len() {
             prop_assert!(Frame::unpack(&bytes[..len]).is_err());
+        }
+    }
+
+    #[test]
+    fn what_rides_in_opaque_objects_is_found_again(
+        numbers: [u16; 2], flag: bool, micros: u32, kbit: u16, gap in option::of(0..8usize), v6: bool,
+    ) {
+        let priority = Priority { preemption: numbers[0], defending: numbers[1], is_preempted: flag };
+        let conditions = Conditions {
+            whole_path: flag,
+            delay: (micros > 0).then(|| Duration::from_micros(micros.into())),
+            min_rate: (kbit > 0).then(|| Rate::from_kbit(kbit.into())),
+        };
+        let report = Report { hops: kbit as u8, gap: gap.map(|at| Gap::ALL[at]), is_reduced: flag, bound_micros: micros };
+        let proxy = Proxy(address(v6, micros));
+        let opaque = vec![priority.into(), conditions.into(), report.into(), proxy.into()];
+        let found = decode(&Message { opaque, ..path() }.encode().unwrap()).unwrap().opaque;
+        prop_assert_eq!(Priority::find(&found), Some(priority));
+        prop_assert_eq!(Conditions::find(&found), conditions);
+        prop_assert_eq!(Report::find(&found), Some(report));
+        prop_assert_eq!(Proxy::find(&found), Some(proxy));
+        for (index, object) in found.iter().enumerate() {
+            for len in 0..object.body.len().min(8) {
+                let cut = [Object { body: object.body[..len].into(), ..found[index].clone() }];
+                prop_assert_eq!((Priority::find(&cut), Report::find(&cut), Proxy::find(&cut)), (None, None, None));
+                prop_assert_eq!(Conditions::find(&cut), Conditions::default());
+            }
         }
     }
 
@@ -249,5 +277,40 @@ fn an_adspec_offers_what_the_sender_chose() {
     assert_eq!(
         [Service::Guaranteed, Service::ControlledLoad].map(|s| adspec.lacks(s)),
         [None, Some(false)]
+    );
+}
+
+#[test]
+fn policy_elements_are_found_behind_options_and_other_elements() {
+    let policy = |words: &[u32]| {
+        let body = fields::words(words);
+        [Object {
+            class: 14,
+            ctype: 1,
+            body,
+        }]
+    };
+    // An offset of 16, one option, an element of P-Type 3, a priority and a proxy control.
+    let option = [0x0010_0000, 0x0008_0501, 30_000];
+    let elements = [
+        0x0008_0003,
+        0,
+        0x000c_0001,
+        0x0001_0000,
+        0x0005_0009,
+        0x0008_0007,
+        2,
+    ];
+    let objects = policy(&[&option[..], &elements].concat());
+    let priority = Priority::find(&objects).unwrap();
+    assert_eq!([priority.preemption, priority.defending], [5, 9]);
+    assert!(declines_proxy(&objects));
+    let plain = policy(&[0x0008_0000, 0x000c_0001, 0x0001_0000, 0x0005_0009]);
+    assert_eq!([Object::from(priority)], plain);
+    assert!(!declines_proxy(&plain));
+    // An element of length 0 must not be read for ever.
+    assert_eq!(
+        Priority::find(&policy(&[0x0008_0000, 3, 0x000c_0001, 0, 1])),
+        None
     );
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use intserv::Flow;
-use libqos::rsvp::{EventKind, Session};
+use libqos::rsvp::{Event, EventKind, Session};
 
 use super::{ANSWER, Args, Cover, is_denied};
 use crate::{
@@ -24,6 +24,11 @@ pub struct Signalled {
     waiting: Option<Instant>,
 }
 
+/// Whether `event` is no more than good news, which `--quiet` leaves out.
+fn is_as_asked(event: &Event) -> bool {
+    event.kind == EventKind::Reserved && event.partial.is_none() && !event.is_reduced
+}
+
 impl Cover {
     pub(super) fn start_rsvp(&mut self, args: &Args) -> Result<()> {
         // Of a name's several addresses, the program's choice is found when it sends.
@@ -32,12 +37,7 @@ impl Cover {
             _ => None,
         };
         let whole = only.filter(|flow| flow.to.address.is_some() && flow.to.port.is_some());
-        let named = whole.map(|flow| {
-            Ok((
-                flow,
-                signal(flow, self.demand.flowspec, args.place.interface.as_deref())?,
-            ))
-        });
+        let named = whole.map(|flow| Ok((flow, signal(flow, self.demand, &(&args.place).into())?)));
         match named
             .filter(|outcome| !outcome.as_ref().is_err_and(is_denied))
             .transpose()?
@@ -48,7 +48,11 @@ impl Cover {
                     flow,
                     args.place.timeout.or(Some(ANSWER)),
                 ))?;
-                self.say(&describe_rsvp(flow, &event));
+                let line = describe_rsvp(flow, &event);
+                match is_as_asked(&event) {
+                    true => self.say(&line),
+                    false => tell!("{line}"),
+                }
                 self.flows.insert(
                     flow,
                     Signalled {
@@ -60,7 +64,7 @@ impl Cover {
             }
             None => {
                 block_on(crate::status::rsvp())?;
-                self.discovers = Some(args.place.interface.clone());
+                self.discovers = Some((&args.place).into());
                 self.page.1.set_wants_sockets(true);
             }
         }
@@ -78,8 +82,8 @@ impl Cover {
         }
         let session = signal(
             flow,
-            self.demand.flowspec,
-            self.discovers.clone().flatten().as_deref(),
+            self.demand,
+            &self.discovers.clone().unwrap_or_default(),
         );
         let session = session
             .inspect_err(|error| self.warn_once(format!("no reservation for {flow}: {error}")))
@@ -103,7 +107,7 @@ impl Cover {
                 .and_then(|session| session.events().next_within(Duration::ZERO))
             {
                 self.answered |= event.kind == EventKind::Reserved;
-                let expected = one.waiting.take().is_some() && event.kind == EventKind::Reserved;
+                let expected = one.waiting.take().is_some() && is_as_asked(&event);
                 lines.push((expected, describe_rsvp(flow, &event)));
             }
             if one

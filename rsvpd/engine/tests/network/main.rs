@@ -1,7 +1,13 @@
 //! The real state machine on a network in virtual time.
 
+mod call;
 mod examples;
 mod net;
+mod other_nodes;
+mod paths;
+mod priorities;
+mod proxies;
 mod quotas;
 mod random;
+mod restarts;
 mod rules;

@@ -7,12 +7,17 @@ use std::{
     time::Duration,
 };
 
-use intserv::{ErrorTerms, Flow, Flowspec, Handle, Protocol, Rate, Service, Time, Tspec};
+use intserv::{Bytes, ErrorTerms, Flowspec, Handle, Protocol, Rate, Service, Time, Tspec};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rsvp_engine::*;
 use rsvp_wire::{Body, Descriptor, Fault, Frame, Message, Sender, Style};
 
 pub const R: Duration = Duration::from_secs(30);
+/// Those of each link.
+pub const TERMS: ErrorTerms = ErrorTerms {
+    c: Bytes::new(1000),
+    d: Duration::from_millis(2),
+};
 pub const GROUP: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(239, 0, 0, 1));
 
 /// Link n is interface n + 1 of each node on it.
@@ -75,8 +80,10 @@ pub struct Machine {
     outbox: Vec<Datagram>,
     handles: u64,
     date: Duration,
-    /// The interface, the flowspec and the flows of each.
-    pub installed: BTreeMap<Handle, (u32, Flowspec, Vec<Flow>)>,
+    pub installed: BTreeMap<Handle, Request>,
+    /// The interfaces that speak no RSVP.
+    pub unlisted: BTreeSet<u32>,
+    pub has_download: bool,
     /// The most that one reservation may have, in units.
     pub most: u64,
     pub events: Vec<Event>,
@@ -84,10 +91,15 @@ pub struct Machine {
 
 impl Host for Machine {
     fn interface(&self, index: u32) -> Option<Arc<Interface>> {
+        self.link(index).filter(|_| !self.unlisted.contains(&index))
+    }
+
+    fn link(&self, index: u32) -> Option<Arc<Interface>> {
         let control = TrafficControl {
             bandwidth: Rate::from_mbit(10),
-            terms: ErrorTerms::default(),
-            services: vec![Service::ControlledLoad],
+            terms: TERMS,
+            services: vec![Service::Guaranteed, Service::ControlledLoad],
+            has_download: self.has_download,
         };
         let interface = Interface {
             name: "any".into(),
@@ -95,11 +107,8 @@ impl Host for Machine {
             udp: false,
             control: Some(control),
         };
-        self.topology
-            .links
-            .get((index as usize).checked_sub(1)?)?
-            .1
-            .then(|| interface.into())
+        let (_, is_up) = self.topology.links.get((index as usize).checked_sub(1)?)?;
+        is_up.then(|| interface.into())
     }
 
     fn addresses(&self) -> &[IpAddr] {
@@ -121,6 +130,7 @@ impl Host for Machine {
             let incoming = tree.get(&self.node).map(|step| step.1 as u32 + 1);
             return Route {
                 local: false,
+                is_uncertain: false,
                 incoming,
                 outgoing: links
                     .into_iter()
@@ -136,6 +146,7 @@ impl Host for Machine {
         Route {
             local: owner(destination) == self.node,
             incoming: None,
+            is_uncertain: false,
             outgoing: step.into_iter().collect(),
         }
     }
@@ -143,19 +154,19 @@ impl Host for Machine {
     fn reserve(
         &mut self,
         old: Option<Handle>,
-        index: u32,
-        flowspec: Flowspec,
-        flows: &[Flow],
-    ) -> Result<Option<Handle>, Denial> {
+        request: &Request,
+    ) -> Result<Option<Installed>, Denial> {
         assert!(old.is_none_or(|old| self.installed.contains_key(&old)));
-        if units(flowspec) > self.most {
+        if units(request.flowspec) > self.most {
             return Err(Fault::BANDWIDTH.into());
         }
         self.handles += 1;
         let handle = old.unwrap_or(Handle(self.handles));
-        self.installed
-            .insert(handle, (index, flowspec, flows.into()));
-        Ok(Some(handle))
+        self.installed.insert(handle, request.clone());
+        Ok(Some(Installed {
+            handle,
+            shortfall: None,
+        }))
     }
 
     fn release(&mut self, handle: Handle) {
@@ -183,9 +194,11 @@ pub struct Net {
     /// The chance that a message is lost, and the most that it is held up.
     pub loss: f64,
     pub jitter: Duration,
+    /// Whether a node's message is lost for certain.
+    pub drops: fn(usize, &Message) -> bool,
     /// Each message that was sent: by whom, how, and what.
     pub log: Vec<(usize, Datagram, Message)>,
-    flying: BTreeMap<(Time, usize), (usize, Arrival, Vec<u8>)>,
+    flying: BTreeMap<(Time, usize), (usize, Datagram)>,
     sent: usize,
 }
 
@@ -203,6 +216,7 @@ impl Net {
             rng,
             loss: 0.0,
             jitter,
+            drops: |_, _| false,
             log: Vec::new(),
             flying: BTreeMap::new(),
             sent: 0,
@@ -229,6 +243,8 @@ impl Net {
             handles: 0,
             date: self.now - Time::ZERO,
             installed: BTreeMap::new(),
+            unlisted: BTreeSet::new(),
+            has_download: false,
             most: u64::MAX,
             events: Vec::new(),
         };
@@ -253,7 +269,7 @@ impl Net {
         }
     }
 
-    fn open(&mut self, node: usize, to: IpAddr, port: u16) -> ClientId {
+    pub fn open(&mut self, node: usize, to: IpAddr, port: u16) -> ClientId {
         self.nodes[node].open(
             Interest {
                 protocol: Protocol::UDP,
@@ -272,6 +288,8 @@ impl Net {
             tspec: spec(100).tspec(),
             services,
             ttl: 64,
+            priority: 0,
+            conditions: Default::default(),
         };
         self.nodes[node].offer(self.now, id, &offer).unwrap();
         id
@@ -312,42 +330,62 @@ impl Net {
         let message = Frame::unpack(&datagram.payload).unwrap()[0]
             .decode()
             .unwrap();
-        let Datagram {
-            interface,
-            source,
-            destination,
-            ttl,
-            ..
-        } = datagram;
-        let (via, (nodes, up)) = (
-            datagram.alert_via.unwrap_or(destination),
-            &self.topology.links[interface as usize - 1],
-        );
-        for &node in nodes
-            .iter()
-            .filter(|&&node| *up && node != from && (via.is_multicast() || owner(via) == node))
-        {
+        if !(self.drops)(from, &message) {
+            self.carry(from, &datagram);
+        }
+        self.log.push((from, datagram, message));
+    }
+
+    /// Takes a datagram across one link.
+    fn carry(&mut self, from: usize, datagram: &Datagram) {
+        let (nodes, is_up) = self.topology.links[datagram.interface as usize - 1].clone();
+        let mut via = datagram.alert_via.unwrap_or(datagram.destination);
+        if !via.is_multicast() && !nodes.contains(&owner(via)) {
+            let route = self.nodes[from].host.route(datagram.source, via);
+            via = route.outgoing.first().map_or(via, |out| out.1);
+        }
+        let hears =
+            |&node: &usize| is_up && node != from && (via.is_multicast() || owner(via) == node);
+        for node in nodes.into_iter().filter(hears) {
             if !self.rng.random_bool(self.loss) {
                 let due =
                     self.now + Duration::from_millis(1) + self.jitter.mul_f64(self.rng.random());
                 self.sent += 1;
-                self.flying.insert(
-                    (due, self.sent),
-                    (
-                        node,
-                        Arrival {
-                            interface,
-                            source,
-                            destination,
-                            ttl,
-                            udp: false,
-                        },
-                        datagram.payload.clone(),
-                    ),
-                );
+                self.flying
+                    .insert((due, self.sent), (node, datagram.clone()));
             }
         }
-        self.log.push((from, datagram, message));
+    }
+
+    /// Does what a node's kernel does with a datagram.
+    fn deliver(&mut self, node: usize, mut datagram: Datagram) {
+        let arrival = Arrival {
+            interface: datagram.interface,
+            source: datagram.source,
+            destination: datagram.destination,
+            ttl: datagram.ttl,
+            udp: false,
+        };
+        let is_local = arrival.destination.is_multicast() || owner(arrival.destination) == node;
+        if (is_local || datagram.alert_via.is_some())
+            && self.nodes[node].handle_datagram(self.now, arrival, &datagram.payload)
+                == Disposition::Consumed
+        {
+            return;
+        }
+        let route = (self.nodes[node].host).route(arrival.source, arrival.destination);
+        if let Some(&(interface, via)) = route.outgoing.first().filter(|_| arrival.ttl > 1) {
+            datagram.interface = interface;
+            datagram.alert_via = datagram.alert_via.map(|_| via);
+            datagram.ttl -= 1;
+            self.carry(node, &datagram);
+        }
+    }
+
+    /// Makes a node a plain router, or a host with no RSVP.
+    pub fn silence(&mut self, node: usize) {
+        self.nodes[node] = self.boot(node, Settings::default());
+        self.nodes[node].host.unlisted = (1..=self.topology.links.len() as u32).collect();
     }
 
     pub fn run(&mut self, time: Duration) {
@@ -377,8 +415,8 @@ impl Net {
                 .first_entry()
                 .filter(|entry| entry.key().0 <= self.now)
             {
-                let (node, arrival, payload) = entry.remove();
-                self.nodes[node].handle_datagram(self.now, arrival, &payload);
+                let (node, datagram) = entry.remove();
+                self.deliver(node, datagram);
             } else {
                 return;
             }
@@ -387,16 +425,17 @@ impl Net {
 
     /// What a node has installed for a port: the link, the senders' nodes and the units.
     pub fn reserved(&self, node: usize, port: u16) -> BTreeSet<(usize, Vec<usize>, u64)> {
-        let row = |(index, flowspec, flows): &(u32, Flowspec, Vec<Flow>)| {
+        let row = |request: &Request| {
+            let flows = &request.flows;
             let senders: BTreeSet<_> = flows
                 .iter()
                 .map(|flow| owner(flow.from.address.unwrap()))
                 .collect();
             (flows[0].to.port == Some(port)).then(|| {
                 (
-                    *index as usize - 1,
+                    request.interface as usize - 1,
                     senders.into_iter().collect(),
-                    units(*flowspec),
+                    units(request.flowspec),
                 )
             })
         };

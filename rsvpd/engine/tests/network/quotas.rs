@@ -47,6 +47,8 @@ fn send(net: &mut Net, user: u16, tspec: Tspec) -> ClientId {
         tspec,
         services: vec![Service::Guaranteed],
         ttl: 64,
+        priority: 0,
+        conditions: Default::default(),
     };
     net.nodes[0].offer(net.now, id, &offer).unwrap();
     net.run(R / 6);
@@ -71,7 +73,11 @@ fn guaranteed(units: u64) -> Flowspec {
 
 /// The source ports of what the first node has installed.
 fn installed(net: &Net) -> Vec<u16> {
-    let flows = net.nodes[0].host.installed.values().flat_map(|one| &one.2);
+    let flows = net.nodes[0]
+        .host
+        .installed
+        .values()
+        .flat_map(|one| &one.flows);
     flows.filter_map(|flow| flow.from.port).collect()
 }
 

@@ -107,6 +107,8 @@ fn run(seed: u64) {
     );
     let settings = |node: usize| Settings {
         refresh_reduction: seed >> (node % 3) & 1 == 0,
+        // Some know no Hello. The others' are slow, or they would be nearly all that is simulated.
+        hello: (seed >> (3 + node % 3) & 1 == 0).then_some(R / 2),
         ..Settings::default()
     };
     let mut net = Net::new(
