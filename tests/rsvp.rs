@@ -3,7 +3,16 @@
 mod captures;
 mod features;
 mod limits;
+mod other_nodes;
+mod paths;
 mod peer;
+mod priorities;
+mod proxy;
+mod restarts;
+mod routes;
+mod transit;
+
+use std::net::SocketAddr;
 
 use crate::harness::*;
 
@@ -16,10 +25,35 @@ fn ask(bed: &Bed, port: u16, spec: &str) -> [Process; 2] {
     [sender, receiver]
 }
 
+fn rsvpd(host: &Host, config: &str) -> Process {
+    host.rsvpd(&format!("--config {}", host.file("rsvpd.toml", config)))
+}
+
+/// The packets that the reservations of `host` have sent by `interface`.
+fn counted(host: &Host, interface: &str) -> u64 {
+    let all = host.reservations();
+    let there = all.iter().filter(|one| one["interface"] == interface);
+    there
+        .map(|one| one["counters"]["sent_packets"].as_u64().unwrap())
+        .sum()
+}
+
+/// Sends a fifth of a second of voice, all of which must arrive, and returns the number of packets.
+#[track_caller]
+fn talk(from: &Host, source_port: u16, to: &Host, address: SocketAddr) -> u64 {
+    let any = if address.is_ipv4() { "0.0.0.0" } else { "[::]" };
+    let socket = from.udp(&format!("{any}:{source_port}"));
+    let sink = Sink::bind(to, address).unwrap();
+    let voice = Stream::voice().lasting(Duration::from_millis(200));
+    let trace = sink.finish(voice.send(&socket, address).unwrap()).unwrap();
+    assert_eq!(trace.lost(), 0);
+    trace.sent
+}
+
 /// Asserts that tshark finds every RSVP message whole, with right checksums.
 #[track_caller]
 fn assert_well_formed(capture: &mut Capture) {
-    let text = capture.tshark(&["-Y", "rsvp", "-V", "-O", "rsvp"]);
+    let text = capture.tshark(&["-Y", "rsvp && !icmp && !icmpv6", "-V", "-O", "rsvp"]);
     let all = text
         .lines()
         .filter(|line| line.starts_with("Frame "))
@@ -30,7 +64,7 @@ fn assert_well_formed(capture: &mut Capture) {
     assert!(all > 0 && correct.count() == all, "{text}");
     // tshark does not know the handshake of RFC 2747, and warns that its two messages name no session.
     let odd = "(ip.proto == 46 && !rsvp && !icmp) || (rsvp && _ws.malformed) \
-        || (rsvp.msg < 25 && _ws.expert.severity >= warning)";
+        || (rsvp.msg < 25 && !icmp && !icmpv6 && _ws.expert.severity >= warning)";
     let odd = capture.tshark(&["-Y", odd, "-V"]);
     assert!(odd.is_empty(), "{odd}");
 }

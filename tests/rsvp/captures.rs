@@ -20,27 +20,27 @@ const FILES: [&str; 6] = [
 
 type Packet = (Vec<u8>, Message);
 
-/// The name and the RSVP packets of each capture.
-fn captures() -> Vec<(&'static str, Vec<Packet>)> {
-    let folder = shared("captures");
-    let read = |name| {
-        let mut reader =
-            PcapReader::new(File::open(folder.join(format!("{name}.pcap"))).unwrap()).unwrap();
-        let mut packets = Vec::new();
-        while let Some(frame) = reader.next_packet() {
-            let frame = frame.unwrap().data().to_vec();
-            if frame[12..14] == [8, 0] && frame[23] == 46 {
-                packets.push((frame[14..].to_vec(), decode(&frame[14..])));
-            }
+/// The RSVP packets of a capture.
+pub fn read(name: &str) -> Vec<Packet> {
+    let file = File::open(shared("captures").join(format!("{name}.pcap"))).unwrap();
+    let mut reader = PcapReader::new(file).unwrap();
+    let mut packets = Vec::new();
+    while let Some(frame) = reader.next_packet() {
+        let frame = frame.unwrap().data().to_vec();
+        if frame[12..14] == [8, 0] && frame[23] == 46 {
+            packets.push((frame[14..].to_vec(), decode(&frame[14..])));
         }
-        assert!(packets.len() >= 3, "{name}");
-        (name, packets)
-    };
-    FILES.map(read).into()
+    }
+    assert!(packets.len() >= 3, "{name}");
+    packets
+}
+
+fn captures() -> [(&'static str, Vec<Packet>); 6] {
+    FILES.map(|name| (name, read(name)))
 }
 
 /// The link of a capture: its upstream node, which has the sender's address too, and its receiver.
-fn link(path: &Body) -> (Lab, Host, Host) {
+pub fn link(path: &Body) -> (Lab, Host, Host) {
     let &Body::Path {
         session,
         hop,
@@ -166,9 +166,16 @@ fn the_receivers_side_of_each_capture_is_answered_by_a_sender() {
                 } => {
                     peer.send_packet(packet);
                     let flowspec = descriptors[0].flowspec.unwrap();
-                    if flowspec.rate() < intserv::Tspec::MIN_RATE
-                        || flowspec.service() == Service::Guaranteed && flowspec.rate() > LINK
-                    {
+                    if flowspec.rate() == Rate::ZERO {
+                        host.wait_for_reservations(0);
+                        let request = &host.status()["rsvp"]["sessions"][0]["requests"][0];
+                        assert!(
+                            request.is_object() && request["problem"].is_null(),
+                            "{request}"
+                        );
+                        continue;
+                    }
+                    if flowspec.service() == Service::Guaranteed && flowspec.rate() > LINK {
                         let Body::ResvErr { error, .. } = peer.expect(Kind::ResvErr) else {
                             unreachable!()
                         };

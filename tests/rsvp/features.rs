@@ -2,7 +2,7 @@
 
 use qos_proto::Daemon;
 
-use super::{ask, assert_well_formed};
+use super::{ask, assert_well_formed, rsvpd};
 use crate::harness::*;
 
 fn rates(host: &Host) -> Vec<u64> {
@@ -20,10 +20,6 @@ fn wait_for_rates(host: &Host, expected: &[u64]) {
     wait_until(&format!("{expected:?} on {}", host.name()), || {
         rates(host) == expected
     });
-}
-
-fn rsvpd(host: &Host, config: &str) -> Process {
-    host.rsvpd(&format!("--config {}", host.file("rsvpd.toml", config)))
 }
 
 #[test]

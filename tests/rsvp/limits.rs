@@ -1,34 +1,15 @@
 //! A neighbour that is odd, old or hostile.
 
-use std::net::{IpAddr, UdpSocket};
+use std::net::UdpSocket;
 
-use intserv::{Protocol, Tspec};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use rsvp_wire::{Body, Fault, Frame, Hop, Kind, Message, Object, Sender, Session};
+use rsvp_wire::{Body, Fault, Frame, Kind, Message, Object};
 
-use super::{ask, assert_well_formed, peer::Peer};
+use super::{
+    ask, assert_well_formed,
+    peer::{Peer, path},
+};
 use crate::harness::*;
-
-fn path(from: IpAddr, to: IpAddr, port: u16) -> Message {
-    Message::from(Body::Path {
-        session: Session {
-            protocol: Protocol::UDP,
-            address: to,
-            port,
-        },
-        hop: Hop {
-            address: from,
-            interface: 1,
-        },
-        refresh: Duration::from_secs(30),
-        sender: Sender {
-            address: from,
-            port: 4000,
-        },
-        tspec: Tspec::new(Rate::from_mbit(1)),
-        adspec: None,
-    })
-}
 
 #[test]
 fn a_flood_leaves_reservations_standing_and_memory_bounded() {

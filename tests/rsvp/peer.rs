@@ -5,7 +5,8 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
-use rsvp_wire::{Body, Frame, Kind, Message};
+use intserv::{Protocol, Tspec};
+use rsvp_wire::{Body, Frame, Hop, Kind, Message, Sender, Session};
 use socket2::{Domain, Socket, Type};
 
 use crate::harness::*;
@@ -44,14 +45,28 @@ impl Peer {
         );
     }
 
+    /// Sends with Router Alert, and this type of service.
+    pub fn send_alert(&self, to: IpAddr, tos: u8, payload: &[u8]) {
+        let IpAddr::V4(to) = to else {
+            panic!("IPv4 only")
+        };
+        let header = [0x46, tos, 0, 0, 0, 0, 0, 0, 64, 46, 0, 0, 0, 0, 0, 0];
+        self.send_packet(&[&header[..], &to.octets(), &[0x94, 4, 0, 0], payload].concat());
+    }
+
+    /// The next IPv4 packet.
+    pub fn receive_packet(&self) -> Vec<u8> {
+        let mut packet = [0; 4096];
+        let len = (&self.0).read(&mut packet).expect("no RSVP message came");
+        packet[..len].into()
+    }
+
     pub fn send(&self, to: IpAddr, message: &Message) {
         self.send_bytes(to, &message.encode().unwrap());
     }
 
     pub fn receive(&self) -> Message {
-        let mut packet = [0; 4096];
-        let len = (&self.0).read(&mut packet).expect("no RSVP message came");
-        decode(&packet[..len])
+        decode(&self.receive_packet())
     }
 
     /// The next message of this kind. No error may come before it.
@@ -68,6 +83,28 @@ impl Peer {
             );
         }
     }
+}
+
+/// A Path of 1 Mbit/s from port 4000, with no ADSPEC.
+pub fn path(from: IpAddr, to: IpAddr, port: u16) -> Message {
+    Message::from(Body::Path {
+        session: Session {
+            protocol: Protocol::UDP,
+            address: to,
+            port,
+        },
+        hop: Hop {
+            address: from,
+            interface: 1,
+        },
+        refresh: Duration::from_secs(30),
+        sender: Sender {
+            address: from,
+            port: 4000,
+        },
+        tspec: Tspec::new(Rate::from_mbit(1)),
+        adspec: None,
+    })
 }
 
 /// The message in an IPv4 packet.

@@ -1,0 +1,134 @@
+//! The reservation is where the data goes: through NAT, by rules, and over several routes.
+
+use super::{ask, counted, talk};
+use crate::harness::*;
+
+fn masquerade(router: &Host) {
+    router.shell(
+        "nft 'add table ip nat; \
+         add chain ip nat out { type nat hook postrouting priority srcnat; }; \
+         add rule ip nat out oifname eth1 masquerade random'",
+    );
+}
+
+#[test]
+fn a_nat_router_protects_the_flows_of_two_inside_hosts_through_a_restart() {
+    let bed = Bed::new(1, 1).managed(Engine::Kernel);
+    masquerade(&bed.routers[0]);
+    bed.sender.shell("ip address add 10.0.1.9/24 dev eth0");
+    let bed = bed.with_rsvp("");
+    let router = &bed.routers[0];
+    let held = [(5004, "10.0.1.1"), (5006, "10.0.1.9")]
+        .map(|(port, from)| ask(&bed, port, &format!("--from {from}:4000 --rate 1M")));
+    for [sender, _] in &held {
+        assert!(
+            sender.stdout().contains("on every hop"),
+            "{}",
+            sender.stdout()
+        );
+    }
+    let sent = talk(&bed.sender, 4000, &bed.receiver, bed.to(5004));
+    assert_eq!(counted(router, "eth1"), sent);
+
+    bed.rsvpds[1].kill().unwrap();
+    router.wait_for_reservations(0);
+    let _again = router.rsvpd("");
+    router.wait_for_reservations(2);
+    for [sender, _] in &held {
+        sender.stop().unwrap();
+    }
+    bed.receiver.wait_for_status("the tears", |status| {
+        status["rsvp"]["sessions"][0].is_null()
+    });
+}
+
+#[test]
+fn a_hop_after_a_nat_makes_the_path_partial() {
+    let bed = Bed::new(2, 1).managed(Engine::Kernel);
+    masquerade(&bed.routers[0]);
+    bed.sender.shell("ip address add 10.0.1.9/24 dev eth0");
+    let bed = bed.with_rsvp("");
+    let [sender, _receiver] = ask(&bed, 5004, "--from :4000 --rate 1M");
+    let _second = ask(&bed, 5006, "--from 10.0.1.9:4000 --rate 1M");
+    let line = sender.stdout();
+    assert!(
+        line.contains("on 2 hops") && line.contains("after a NAT"),
+        "{line}"
+    );
+    let sent = talk(&bed.sender, 4000, &bed.receiver, bed.to(5004));
+    assert_eq!(
+        [0, 1].map(|at| counted(&bed.routers[at], "eth1")),
+        [sent, 0]
+    );
+}
+
+/// Two routers with two links between them, `eth1` and `eth2` of the first.
+fn two_ways() -> (Bed, [Process; 3]) {
+    let bed = Bed::new(2, 0);
+    bed.lab.link(&bed.routers[0], &bed.routers[1]).unwrap();
+    let managers = [
+        (&bed.sender, "eth0"),
+        (&bed.routers[0], "eth1 --interface eth2"),
+        (&bed.routers[1], "eth1"),
+    ];
+    let managers = managers
+        .map(|(host, names)| host.manager_with(&format!("--interface {names} --bandwidth 20M")));
+    (bed.with_rsvp("--refresh 600s"), managers)
+}
+
+#[test]
+fn each_flow_is_reserved_on_the_link_that_its_ports_hash_to() {
+    let (bed, _managers) = two_ways();
+    let router = &bed.routers[0];
+    // Addresses, protocol and ports.
+    for family in ["ipv4", "ipv6"] {
+        router
+            .sysctl(&format!("{family}/fib_multipath_hash_fields"), "0x37")
+            .unwrap();
+        router
+            .sysctl(&format!("{family}/fib_multipath_hash_policy"), "3")
+            .unwrap();
+    }
+    router.shell(
+        "ip route add 10.0.3.2 nexthop via 10.0.2.2 nexthop via 10.0.4.2; \
+         ip route add fd00:3::2 nexthop via fd00:2::2 nexthop via fd00:4::2",
+    );
+    let _receiver = bed.receiver.accept("--proto udp --port 5004");
+    let reserve = |to, more: &str| {
+        bed.sender
+            .reserve(&format!("--rsvp --proto udp --to {to} --rate 400k {more}"))
+    };
+    let any_port = reserve(bed.to(5004), "");
+    assert!(any_port.stdout().contains("give the source port"));
+    any_port.stop().unwrap();
+
+    let mut senders = Vec::new();
+    let mut sent = 0;
+    for port in 4000..4008 {
+        for to in [bed.to(5004), bed.to6(5004)] {
+            senders.push(reserve(to, &format!("--from :{port} --whole-path")));
+            sent += talk(&bed.sender, port, &bed.receiver, to);
+        }
+    }
+    let [first, second] = ["eth1", "eth2"].map(|name| counted(router, name));
+    assert_eq!(first + second, sent);
+    assert!(first > 0 && second > 0);
+}
+
+#[test]
+fn a_reservation_follows_a_rule_without_waiting_for_a_refresh() {
+    let (bed, _managers) = two_ways();
+    let router = &bed.routers[0];
+    router.shell("ip route add default via 10.0.4.2 table 7");
+    let _held = ask(&bed, 5004, "--from :4000 --rate 1M");
+    for (verb, interface) in [("add", "eth2"), ("del", "eth1"), ("add", "eth2")] {
+        router.shell(&format!(
+            "ip rule {verb} iif eth0 ipproto udp dport 5004 table 7"
+        ));
+        router.wait_for_status("the move", |status| {
+            status["reservations"][0]["interface"] == interface
+        });
+        let sent = talk(&bed.sender, 4000, &bed.receiver, bed.to(5004));
+        assert_eq!(counted(router, interface), sent);
+    }
+}
