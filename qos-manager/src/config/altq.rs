@@ -62,9 +62,10 @@ pub fn parse(text: &str) -> Result<(Config, Vec<TextError>), TextError> {
         warnings.append(&mut words.warnings);
     }
     for declared in &mut all {
-        warnings.extend(filter::read_tos_as_qosbox(declared));
+        let bytes = filter::take_qosbox_bytes(declared, &mut warnings);
         declared.check()?;
         warnings.extend(declared.slips());
+        filter::keep_bytes(declared, bytes);
     }
     warnings.sort_by_key(|warning| warning.line);
     let config = Config {

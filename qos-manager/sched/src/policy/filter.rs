@@ -8,8 +8,6 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::classify::Parsed;
 
-const MAX_FILTERS: usize = 4096;
-
 /// A version of IP.
 #[allow(missing_docs)]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,6 +52,8 @@ fn network<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<IpNet>, 
 }
 
 impl Filter {
+    /// The most that one discipline may have.
+    pub const MAX_COUNT: usize = 4096;
     /// The highest code point.
     pub const MAX_DSCP: u8 = 63;
 
@@ -119,8 +119,11 @@ impl Filters {
                 defaults.len()
             ));
         };
-        if filters.len() > MAX_FILTERS {
-            return Err(format!("there may be {MAX_FILTERS} filters at most"));
+        if filters.len() > Filter::MAX_COUNT {
+            return Err(format!(
+                "there may be {} filters at most",
+                Filter::MAX_COUNT
+            ));
         }
         let resolve = |filter: &Filter| {
             let class = classes

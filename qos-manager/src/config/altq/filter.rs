@@ -139,28 +139,48 @@ pub fn parse(
 /// ALTQ's `tos` is the whole byte, but the QoSbox paper numbers its JoBS classes `tos 1` to
 /// `tos 4` and means code points. As bytes, 1 and 3 are ECN marks of unmarked traffic, which no
 /// filter is after. So they show that an interface's filters follow the paper, unless anything
-/// else in them speaks for the byte.
-pub fn read_tos_as_qosbox(declared: &mut Declared) -> Option<TextError> {
+/// else in them speaks for the byte. They then match the DSCP, and are returned as they were.
+pub fn take_qosbox_bytes(declared: &mut Declared, warnings: &mut Vec<TextError>) -> Vec<Filter> {
     let Some(Policy::Jobs(jobs)) = &mut declared.interface.discipline else {
-        return None;
+        return Vec::new();
     };
     let is_telling = |filter: &Filter| matches!(filter.tos, Some(1 | 3));
-    let telling = jobs.filter.iter().position(is_telling)?;
     let means_byte = |filter: &Filter| {
         filter.tos_mask.is_some() || filter.dscp.is_some() || filter.tos > Some(Filter::MAX_DSCP)
     };
-    if jobs.filter.iter().any(means_byte) {
-        return None;
-    }
+    let has_room_for_both = 2 * jobs.filter.len() <= Filter::MAX_COUNT;
+    let follows_paper = has_room_for_both && !jobs.filter.iter().any(means_byte);
+    let Some(telling) = jobs
+        .filter
+        .iter()
+        .position(is_telling)
+        .filter(|_| follows_paper)
+    else {
+        return Vec::new();
+    };
+    let bytes = jobs
+        .filter
+        .iter()
+        .filter(|one| one.tos.is_some())
+        .cloned()
+        .collect();
     for filter in &mut jobs.filter {
         filter.dscp = filter.tos.take();
     }
-    Some(TextError {
+    warnings.push(TextError {
         line: declared.filter_lines.get(telling).copied(),
         message: format!(
-            "each `tos` of {} is read as a DSCP, as in the QoSbox paper: write `dscp` in its \
-             place, or add `tosmask 0xff` to mean the whole byte",
+            "each `tos` of {} is tried as a DSCP, as in the QoSbox paper, and then as the whole \
+             byte: write `dscp` in its place, or add `tosmask 0xff`, to mean just one",
             declared.interface.name
         ),
-    })
+    });
+    bytes
+}
+
+/// Puts those back, to be tried last, so that a file of format 1 goes on matching its bytes.
+pub fn keep_bytes(declared: &mut Declared, bytes: Vec<Filter>) {
+    if let Some(Policy::Jobs(jobs)) = &mut declared.interface.discipline {
+        jobs.filter.splice(..0, bytes);
+    }
 }

@@ -229,7 +229,10 @@ fn tos_is_the_whole_byte_except_as_the_qosbox_paper_writes_it() {
         let is_mark = |line: &&str| line.starts_with("tos =") || line.starts_with("dscp =");
         Vec::from_iter(toml.lines().filter(is_mark)).join(", ")
     };
-    assert_eq!(read(JOBS, &["tos 3", "tos 4"]), "dscp = 3, dscp = 4");
+    assert_eq!(
+        read(JOBS, &["tos 3", "tos 4"]),
+        "tos = 3, tos = 4, dscp = 3, dscp = 4"
+    );
     assert_eq!(read(CBQ, &["dscp 3"]), "dscp = 3");
     assert_eq!(read(CBQ, &["tos 3", "tos 4"]), "tos = 3, tos = 4");
     assert_eq!(read(JOBS, &["tos 2", "tos 0x10"]), "tos = 2, tos = 16");
