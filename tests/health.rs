@@ -174,7 +174,10 @@ fn only_a_client_that_asks_gets_health_events() {
     let bed = Bed::pair(Engine::Kernel);
     let first_event = |port, health| {
         let mut client = Client::to(&bed.sender);
-        let request = client.grpc.events(v1::EventsRequest { health });
+        let request = client.grpc.events(v1::EventsRequest {
+            health,
+            ..Default::default()
+        });
         let mut events = client.runtime.block_on(request).unwrap().into_inner();
         let flow = Flow {
             protocol: Protocol::UDP,

@@ -14,7 +14,7 @@ use crate::harness::*;
 
 /// The library finds its daemons through the environment, so `body` runs in a copy of this test
 /// program, on the sender of a managed link. `check` runs here meanwhile.
-fn as_sender(body: fn(), check: impl FnOnce(&Bed, &dyn Fn() -> Process), engine: Engine) {
+pub fn as_sender(body: fn(), check: impl FnOnce(&Bed, &dyn Fn() -> Process), engine: Engine) {
     if env::var_os("QOS_TEST_BODY").is_some() {
         return body();
     }

@@ -3,6 +3,7 @@
 mod harness;
 
 mod autorate;
+mod c_requests;
 mod changes;
 mod classifier;
 mod control_traffic;
@@ -18,6 +19,7 @@ mod files;
 mod guards;
 mod health;
 mod intake;
+mod joining;
 mod lab;
 mod leftovers;
 mod library;

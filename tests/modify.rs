@@ -51,10 +51,21 @@ fn arriving(bed: &Bed) -> Rate {
 }
 
 fn a_rate_changes_with_no_loss_and_no_unlimited_moment(engine: Engine) {
+    change_the_rate(engine, "session");
+}
+
+/// The sender keeps the pool filled, and the engine alone holds the rate.
+fn so_does_that_of_a_sender_that_is_ahead(engine: Engine) {
+    change_the_rate(engine, "packet");
+}
+
+fn change_the_rate(engine: Engine, shaping: &str) {
     let bed = Bed::pair(engine);
     let sink = Sink::bind(&bed.receiver, bed.to(9000)).unwrap();
     let program = source("tests/programs/greedy.py");
-    let run = bed.sender.qos("run --rate 6M --name feed -- python3");
+    let run = bed.sender.qos(&format!(
+        "run --rate 6M --shaping {shaping} --name feed -- python3"
+    ));
     let run = run.word(program).words("10.0.1.2 9000").start();
     run.wait_for("sending").unwrap();
     for mbit in [2, 6, 1, 6, 3] {
@@ -84,7 +95,10 @@ fn a_rate_changes_with_no_loss_and_no_unlimited_moment(engine: Engine) {
     assert!(burst < Bytes::new(110_000), "{burst}");
 }
 
-on_both_engines!(a_rate_changes_with_no_loss_and_no_unlimited_moment);
+on_both_engines!(
+    a_rate_changes_with_no_loss_and_no_unlimited_moment,
+    so_does_that_of_a_sender_that_is_ahead
+);
 
 #[test]
 fn a_release_ends_qos_reserve_and_lets_a_program_go_on() {

@@ -1,7 +1,7 @@
 //! Which users hold which local ports.
 
 mod filter;
-mod sock_diag;
+pub mod sock_diag;
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},

@@ -1,17 +1,22 @@
 //! A reservation on this host's link.
 
 mod health;
+mod join;
 mod keeper;
 mod process;
+mod sockets;
 
 use std::{
+    hash::{BuildHasher, RandomState},
     os::fd::{AsFd, AsRawFd},
     sync::Arc,
     time::Duration,
 };
 
 pub use health::Health;
-use intserv::{Bytes, Delay, Demand, Flow, FlowPattern, Flowspec, Handle, Rate, Treatment, Who};
+use intserv::{
+    Bytes, Delay, Demand, Direction, Flow, FlowPattern, Flowspec, Handle, Rate, Treatment, Who,
+};
 use keeper::Keeper;
 use process::Tagger;
 use qos_process::Adoption;
@@ -34,11 +39,16 @@ pub fn reserve<S: AsFd>(socket: S, flowspec: Flowspec) -> Result<Socket<S>, Erro
 pub struct Request {
     demand: Demand,
     flows: Vec<FlowPattern>,
+    /// What some sockets send, which an incoming request turns round.
+    socket_flows: Vec<FlowPattern>,
     who: Option<Who>,
     attached: bool,
     pid_cgroup: String,
     hand_over: bool,
     incoming: bool,
+    watches_sockets: bool,
+    /// What those who join it know it by, whatever its handle.
+    key: u64,
     interface: String,
     name: String,
 }
@@ -65,7 +75,10 @@ impl Request {
         Self {
             demand,
             incoming: false,
+            watches_sockets: false,
+            key: 0,
             flows: Vec::new(),
+            socket_flows: Vec::new(),
             who: None,
             attached: false,
             pid_cgroup: String::new(),
@@ -108,6 +121,14 @@ impl Request {
         self
     }
 
+    /// Adds [`Event::Connected`] and [`Event::Disconnected`] to its events, for each TCP or UDP
+    /// socket of this host that it covers, whichever process has it. The manager looks ten times a
+    /// second, so a shorter connection may go untold.
+    pub fn watch_sockets(mut self) -> Self {
+        self.watches_sockets = true;
+        self
+    }
+
     /// Leaves the burst to the manager, which chooses one that suits the rate and the
     /// [delay](Self::delay). The grant shows it.
     pub fn any_burst(mut self) -> Self {
@@ -136,11 +157,14 @@ impl Request {
         self
     }
 
-    /// Also covers the flow of `socket`, if that is connected.
+    /// Also covers the flow of `socket`, if that is connected: the one that it sends, or with
+    /// [`Self::incoming`] the one that it receives.
     pub fn flow_of(mut self, socket: impl AsFd) -> Self {
         let socket = Description::of(socket.as_fd().as_raw_fd());
         let flow = socket.and_then(|socket| Some(socket.flow(socket.peer?)));
-        self.flows.extend(flow.map(FlowPattern::from));
+        let flow = flow.map(FlowPattern::from);
+        self.flows.extend(flow);
+        self.socket_flows.extend(flow);
         self
     }
 
@@ -192,6 +216,15 @@ impl Request {
 
     /// Asks.
     pub fn reserve(mut self) -> Result<Reservation, Error> {
+        let direction = Direction::from_incoming(self.incoming);
+        for flow in self
+            .flows
+            .iter_mut()
+            .filter(|flow| self.socket_flows.contains(flow))
+        {
+            *flow = direction.outward(flow);
+        }
+        self.key = RandomState::new().hash_one(());
         let mut adoption = None;
         if let Some(Who::Pid(pid)) = self.who {
             let adopted = adoption.insert(Adoption::new(pid).map_err(process::failure)?);
@@ -313,6 +346,11 @@ pub enum Event {
     Ended(String),
     /// Its health is another state. It comes only after [`Reservation::watch_health`].
     Health(Health),
+    /// A socket that it covers is connected, and sends this flow. It comes only after
+    /// [`Request::watch_sockets`].
+    Connected(Flow),
+    /// That socket is closed, or has another peer or none. The reservation stays.
+    Disconnected(Flow),
 }
 
 /// A reservation. It ends when its last clone and its last socket are dropped, or its process ends.

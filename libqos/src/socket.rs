@@ -25,7 +25,6 @@ use crate::{Error, ErrorKind, Reservation, budget::Budget, rsvp};
 pub enum Holder {
     Local(Reservation),
     Rsvp { _session: rsvp::Session },
-    Other,
 }
 
 /// Takes the tag off the socket when it leaves the reservation.
@@ -94,11 +93,10 @@ impl<S: AsFd> Socket<S> {
     }
 
     /// Puts a socket under a reservation that another process of this user holds. It shares
-    /// that reservation's rate until the reservation ends or the manager restarts.
+    /// that reservation's rate, through restarts of the manager too. [`Socket::reservation`] has
+    /// the events, which the sockets of one process share.
     pub fn join(handle: Handle, socket: S, shaping: Shaping) -> Result<Self, Error> {
-        let budget = Budget::default();
-        budget.move_to(Some(handle));
-        Self::new(socket, shaping, &budget, Holder::Other)
+        Reservation::join_once(handle)?.attach(socket, shaping)
     }
 
     fn shaped(
@@ -127,11 +125,11 @@ impl<S: AsFd> Socket<S> {
 }
 
 impl<S> Socket<S> {
-    /// Its reservation, if that came from [`crate::reserve`] or [`Reservation::attach`].
+    /// Its reservation, unless that is an RSVP session's.
     pub fn reservation(&self) -> Option<&Reservation> {
         match &self.holder {
             Holder::Local(reservation) => Some(reservation),
-            _ => None,
+            Holder::Rsvp { .. } => None,
         }
     }
 

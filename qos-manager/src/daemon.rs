@@ -143,7 +143,9 @@ async fn serve(
         driver.clone(),
     ));
     let listener = instance.listen(Daemon::Manager.socket(&runtime_dir()))?;
+    let sockets_wanted = std::sync::Arc::<tokio::sync::Notify>::default();
     let service = Service {
+        sockets_wanted: sockets_wanted.clone(),
         driver: driver.clone(),
         follower: follower.clone(),
         access: settings.access.subscribe(),
@@ -170,6 +172,7 @@ async fn serve(
         outcome = follow_kernel(&driver, &follower, changes) => outcome,
         outcome = driver::health::watch(driver.clone()) => Ok(outcome?),
         outcome = driver::autorate::watch(driver.clone()) => Ok(outcome?),
+        outcome = crate::sockets::watch(driver.clone(), &sockets_wanted) => Ok(outcome?),
         outcome = ownership::watch(driver.clone()) => Ok(outcome?),
     }
 }

@@ -3,6 +3,7 @@
 
 mod attachments;
 pub mod autorate;
+mod audience;
 mod below;
 mod claim;
 mod coverage;
@@ -21,6 +22,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use attachments::Attachments;
 pub use attachments::SharedPage;
+use audience::Audience;
 use enforcer::Enforcer;
 use interface::Interface;
 use intserv::{Direction, FlowPattern, Handle};
@@ -29,9 +31,7 @@ use qos_core::{
     Action, Error, Event, EventKind, Manager, Owner, Placement, Refusal, Request, Reservation,
     Selector, Session, Update,
 };
-use qos_daemon::{Caller, EventStream, Subscribers};
 use qos_netlink::{Link, Netlink};
-use qos_proto::v1;
 
 use crate::{message, senders::handed_over};
 
@@ -42,7 +42,7 @@ pub struct Driver {
     links: Vec<Link>,
     interfaces: BTreeMap<String, Interface>,
     attachments: HashMap<Handle, Attachments>,
-    subscribers: Subscribers<v1::Event>,
+    audience: Audience,
     health: health::Monitor,
     /// For each interface in service whose bandwidth moves.
     probing: HashMap<String, autorate::Probing>,
@@ -56,7 +56,7 @@ impl Driver {
             links: Vec::new(),
             interfaces: BTreeMap::new(),
             attachments: HashMap::new(),
-            subscribers: Subscribers::default(),
+            audience: Audience::default(),
             health: health::Monitor::default(),
             probing: HashMap::new(),
         })
@@ -116,14 +116,8 @@ impl Driver {
         Ok(())
     }
 
-    pub fn subscribe(&mut self, caller: &Caller, health: bool) -> EventStream<v1::Event> {
-        let listens = health && !caller.is_closed();
-        self.health.set_listener(caller.connection, listens);
-        self.subscribers.subscribe(caller)
-    }
-
     pub fn handle_disconnect(&mut self, connection: u64) {
-        self.subscribers.forget(connection);
+        self.audience.forget(connection);
         self.health.set_listener(connection, false);
         self.core.handle_disconnect(connection);
         self.carry_out();
@@ -231,7 +225,6 @@ impl Driver {
                 handed_over::save(&event.reservation);
             }
         }
-        let connection = event.reservation.owner.connection;
         if matches!(event.kind, EventKind::Suspended | EventKind::Ended) {
             self.health.forget(handle);
         }
@@ -239,6 +232,8 @@ impl Driver {
         if let Some(described) = &mut told.reservation {
             self.health.describe(described);
         }
-        self.subscribers.send(connection, told);
+        for connection in self.audience.of(&event.reservation) {
+            self.audience.send(connection, told.clone());
+        }
     }
 }

@@ -18,6 +18,7 @@ mod prober;
 mod senders;
 mod service;
 mod speed;
+mod sockets;
 mod wireless;
 
 pub use args::Args;

@@ -60,6 +60,7 @@ pub fn request(message: v1::AddRequest) -> Result<Request, Status> {
         senders: senders(message.senders.unwrap_or_default())?,
         on_behalf_of: message.on_behalf_of_uid,
         name: message.name,
+        key: message.key,
     };
     request.validate().map_err(status)?;
     Ok(request)
@@ -91,6 +92,7 @@ pub fn reservation(reservation: &Reservation) -> v1::Reservation {
         flowspec: Some(installed.into()),
         requested: Some(request.demand.into()),
         name: request.name.clone(),
+        key: request.key,
         delay_bound_us: in_force.map_or(0, |grant| micros(grant.delay_bound)),
         pool_bytes: in_force.map_or(0, |grant| grant.pool.get()),
         owner_uid: reservation.owner.uid,
@@ -127,6 +129,7 @@ pub fn event(event: &Event) -> v1::Event {
         reservation: Some(reservation(&event.reservation)),
         detail: event.reason.to_string(),
         preempted: event.reason.is_preemption(),
+        socket: None,
     }
 }
 

@@ -1,9 +1,11 @@
 //! The gRPC service: it checks who asks, and hands the request to the driver.
 
+use std::sync::Arc;
+
 use intserv::{Direction, FlowPattern, Handle};
 use qos_daemon::{Access, Caller, EventStream};
 use qos_proto::v1;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tonic::{Request, Response, Status};
 
 use crate::{
@@ -18,6 +20,8 @@ type Reply<T> = Result<Response<T>, Status>;
 pub struct Service {
     pub driver: Mailbox,
     pub follower: Follower,
+    /// Wakes [`crate::sockets::watch`].
+    pub sockets_wanted: Arc<Notify>,
     /// Who may reserve. A reload changes it.
     pub access: watch::Receiver<Access>,
 }
@@ -156,8 +160,13 @@ impl v1::manager_server::Manager for Service {
     async fn events(&self, request: Request<v1::EventsRequest>) -> Reply<Self::EventsStream> {
         let caller = Caller::of(&request)?;
         let theirs = caller.clone();
-        let health = request.get_ref().health;
-        let stream = self.call(&caller, move |driver| Ok(driver.subscribe(&theirs, health)));
-        stream.await.map(Response::new)
+        let wanted = request.into_inner();
+        let subscribe =
+            move |driver: &mut Driver| driver.subscribe(&theirs, wanted).map_err(message::status);
+        let stream = self.call(&caller, subscribe).await?;
+        if wanted.sockets {
+            self.sockets_wanted.notify_one();
+        }
+        Ok(Response::new(stream))
     }
 }

@@ -22,6 +22,9 @@ pub struct Args {
     /// Cover what arrives: the flow's packets, or those for the one who is named
     #[arg(long, conflicts_with = "rsvp")]
     incoming: bool,
+    /// Print a line when a socket of this host that it covers connects or disconnects
+    #[arg(long, conflicts_with_all = ["rsvp", "netns"])]
+    watch_sockets: bool,
     #[command(flatten)]
     spec: SpecArgs,
     #[command(flatten)]
@@ -52,6 +55,9 @@ pub fn main(args: &Args) -> Result<()> {
         let mut request = args.place.request(demand, "");
         if args.incoming {
             request = request.incoming();
+        }
+        if args.watch_sockets {
+            request = request.watch_sockets();
         }
         let request = flows.into_iter().fold(request, libqos::Request::pattern);
         let reservation = who
@@ -132,6 +138,8 @@ pub fn describe(event: &Event) -> String {
         Event::Ended(why) => {
             format!("the reservation has ended, and traffic is best effort: {why}")
         }
+        Event::Connected(socket) => format!("connected: {socket}"),
+        Event::Disconnected(socket) => format!("disconnected: {socket}"),
         other => format!("{other:?}"),
     }
 }

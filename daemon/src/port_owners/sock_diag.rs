@@ -1,11 +1,11 @@
-//! Listing the sockets on given ports, with sock_diag(7).
+//! Listing sockets, with sock_diag(7).
 
 use std::{io, net::IpAddr, ops::ControlFlow};
 
 use intserv::Protocol;
 use netlink_packet_core::{
-    DecodeError, DefaultNla, Emitable, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
-    NetlinkBuffer, NetlinkHeader, Parseable,
+    DefaultNla, Emitable, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+    NetlinkHeader, Parseable,
 };
 use netlink_packet_sock_diag::{
     AF_INET, AF_INET6, SOCK_DIAG_BY_FAMILY, TCP_LISTEN,
@@ -52,10 +52,40 @@ pub fn dump(
     ports: &[u16],
     mut visit: impl FnMut(Entry) -> ControlFlow<()>,
 ) -> io::Result<ControlFlow<()>> {
+    // Sockets in these two states have no owner, and a server can have very many.
+    let states = StateFlags::all() - StateFlags::TIME_WAIT - StateFlags::SYN_RECV;
+    let body = body(protocol, family, states, ExtensionFlags::empty());
+    let bytecode = DefaultNla::new(INET_DIAG_REQ_BYTECODE, filter::source_port_in(ports));
+    exchange(protocol, &[&body, &bytecode], |response| {
+        visit(entry(response))
+    })
+}
+
+/// Hands each socket in one of `states` to `visit`, as the kernel describes it.
+pub fn dump_states(
+    protocol: Protocol,
+    family: Family,
+    states: StateFlags,
+    extensions: ExtensionFlags,
+    mut visit: impl FnMut(InetResponse),
+) -> io::Result<()> {
+    let body = body(protocol, family, states, extensions);
+    let visit_all = |response| {
+        visit(response);
+        ControlFlow::Continue(())
+    };
+    exchange(protocol, &[&body], visit_all).map(drop)
+}
+
+fn exchange(
+    protocol: Protocol,
+    parts: &[&dyn Emitable],
+    mut visit: impl FnMut(InetResponse) -> ControlFlow<()>,
+) -> io::Result<ControlFlow<()>> {
     // Each dump has a socket of its own, since only closing it stops a dump halfway.
     let socket = Socket::new(NETLINK_SOCK_DIAG).map_err(|error| explain(protocol, error))?;
     socket.connect(&SocketAddr::new(0, 0))?;
-    socket.send(&request(protocol, family, ports), 0)?;
+    socket.send(&request(parts), 0)?;
     let mut buffer = Vec::with_capacity(BUFFER);
     loop {
         buffer.clear();
@@ -70,8 +100,8 @@ pub fn dump(
                 verdict(reply.payload()).map_err(|error| explain(protocol, error))?;
                 return Ok(ControlFlow::Continue(()));
             }
-            let entry = parse(reply.payload()).map_err(io::Error::other)?;
-            if visit(entry).is_break() {
+            let response = InetResponse::parse(reply.payload()).map_err(io::Error::other)?;
+            if visit(response).is_break() {
                 return Ok(ControlFlow::Break(()));
             }
             let length = (reply.length() as usize).next_multiple_of(ALIGNMENT);
@@ -80,27 +110,34 @@ pub fn dump(
     }
 }
 
-fn request(protocol: Protocol, family: Family, ports: &[u16]) -> Vec<u8> {
+fn body(
+    protocol: Protocol,
+    family: Family,
+    states: StateFlags,
+    extensions: ExtensionFlags,
+) -> InetRequest {
     let (family, socket_id) = match family {
         Family::V4 => (AF_INET, SocketId::new_v4()),
         Family::V6 => (AF_INET6, SocketId::new_v6()),
     };
-    let body = InetRequest {
+    InetRequest {
         family,
         protocol: protocol.0,
-        extensions: ExtensionFlags::empty(),
-        // Sockets in these two states have no owner, and a server can have very many.
-        states: StateFlags::all() - StateFlags::TIME_WAIT - StateFlags::SYN_RECV,
+        extensions,
+        states,
         socket_id,
-    };
-    let bytecode = DefaultNla::new(INET_DIAG_REQ_BYTECODE, filter::source_port_in(ports));
+    }
+}
+
+fn request(parts: &[&dyn Emitable]) -> Vec<u8> {
+    let length: usize = parts.iter().map(|part| part.buffer_len()).sum();
     let mut header = NetlinkHeader::default();
     header.message_type = SOCK_DIAG_BY_FAMILY;
     header.flags = NLM_F_REQUEST | NLM_F_DUMP;
-    header.length = (header.buffer_len() + body.buffer_len() + bytecode.buffer_len()) as u32;
+    header.length = (header.buffer_len() + length) as u32;
 
     let mut bytes = Vec::new();
-    for part in [&header as &dyn Emitable, &body, &bytecode] {
+    for part in [&header as &dyn Emitable].iter().chain(parts) {
         let start = bytes.len();
         bytes.resize(start + part.buffer_len(), 0);
         part.emit(&mut bytes[start..]);
@@ -108,18 +145,17 @@ fn request(protocol: Protocol, family: Family, ports: &[u16]) -> Vec<u8> {
     bytes
 }
 
-fn parse(payload: &[u8]) -> Result<Entry, DecodeError> {
-    let InetResponse { header, nlas } = InetResponse::parse(payload)?;
+fn entry(InetResponse { header, nlas }: InetResponse) -> Entry {
     let binding = Binding {
         address: header.socket_id.source_address.to_canonical(),
         uid: header.uid,
         listening: header.state == TCP_LISTEN,
         v6_only: nlas.contains(&Nla::SkV6Only(true)),
     };
-    Ok(Entry {
+    Entry {
         port: header.socket_id.source_port,
         binding: (header.inode != 0).then_some(binding),
-    })
+    }
 }
 
 /// Reads the error number with which a dump ends.

@@ -11,6 +11,7 @@
 )]
 
 mod local;
+mod request;
 mod rsvp;
 mod socket;
 mod values;

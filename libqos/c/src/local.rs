@@ -7,7 +7,7 @@ use std::{
 };
 
 use libqos::{
-    EndpointPattern, Event, FlowPattern, Health, ProtocolPattern, Request, Reservation, Who,
+    EndpointPattern, Event, FlowPattern, Handle, Health, ProtocolPattern, Request, Reservation, Who,
 };
 
 use crate::{
@@ -15,7 +15,7 @@ use crate::{
     values::{Failure, create, destroy, given, parsed, qos_spec, report, text},
 };
 
-/// It has been modified, has moved, or has another delay bound.
+/// It has been modified, has moved, or has another rate or delay bound. See qos_rate().
 pub const QOS_EVENT_CHANGED: u32 = 1;
 /// It is out of force for now.
 pub const QOS_EVENT_SUSPENDED: u32 = 2;
@@ -31,6 +31,10 @@ pub const QOS_EVENT_IDLE: u32 = 6;
 pub const QOS_EVENT_OVERRUN: u32 = 7;
 /// After qos_watch_health(): conformant traffic is late or lost, or passes it by.
 pub const QOS_EVENT_BROKEN: u32 = 8;
+/// With the option "watch-sockets": a socket that it covers is connected. The cause is its flow.
+pub const QOS_EVENT_CONNECTED: u32 = 9;
+/// With the option "watch-sockets": that socket no longer is.
+pub const QOS_EVENT_DISCONNECTED: u32 = 10;
 
 /// A process and its descendants, by its id in decimal.
 pub const QOS_WHO_PID: u32 = 1;
@@ -42,12 +46,12 @@ pub const QOS_WHO_CGROUP: u32 = 3;
 pub const QOS_WHO_NETNS: u32 = 4;
 
 /// A reservation on this host's link.
-pub struct qos_reservation(Reservation);
+pub struct qos_reservation(pub(crate) Reservation);
 
 /// What a reservation has.
 #[repr(C)]
 pub struct qos_grant {
-    /// As installed.
+    /// As installed, with the rate in force. All 0 for a cap and for background service.
     pub spec: qos_spec,
     /// Its number in `qos status`.
     pub handle: u64,
@@ -175,6 +179,18 @@ pub unsafe extern "C" fn qos_reserve_who(
     }
 }
 
+/// Joins a reservation that another process of this user holds, by the handle that qos_query()
+/// gives there. It takes sockets and has events like one of this process's own, through restarts
+/// of the manager too. qos_release() leaves it to its holder.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_join(handle: u64, out: *mut *mut qos_reservation) -> c_int {
+    unsafe {
+        create(out, || {
+            Ok(qos_reservation(Reservation::join(Handle(handle))?))
+        })
+    }
+}
+
 /// Puts a TCP or UDP socket under a reservation. All its sockets share one rate.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn qos_attach(
@@ -217,7 +233,10 @@ pub unsafe extern "C" fn qos_query(
         given(out.cast_const().cast::<u8>())?;
         let grant = given(reservation)?.0.query()?;
         out.write(qos_grant {
-            spec: grant.flowspec.into(),
+            spec: match grant.is_reserved {
+                true => grant.flowspec.into(),
+                false => qos_spec::default(),
+            },
             handle: grant.handle.0,
             delay_bound_us: grant.delay_bound.unwrap_or_default().as_micros() as u64,
             sent_packets: grant.sent_packets,
@@ -227,6 +246,13 @@ pub unsafe extern "C" fn qos_query(
         });
         Ok(())
     })
+}
+
+/// The rate in bit/s that a sender can count on now, which an elastic one should read at each
+/// event. It is 0 while the reservation is out of force, or if it promises nothing. It asks no daemon.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rate(reservation: *const qos_reservation) -> u64 {
+    unsafe { reservation.as_ref() }.map_or(0, |one| one.0.grant().rate().bps())
 }
 
 /// Adds an event for each change of a reservation's health, and one at once if it is not idle.
@@ -255,7 +281,13 @@ pub unsafe extern "C" fn qos_dispatch(
         // A clone, since the callback may release the caller's.
         let reservation = given(reservation)?.0.clone();
         while let Some(event) = reservation.events().next_within(Duration::ZERO) {
+            let socket = match &event {
+                Event::Connected(flow) | Event::Disconnected(flow) => flow.to_string(),
+                _ => String::new(),
+            };
             let (kind, cause) = match &event {
+                Event::Connected(_) => (QOS_EVENT_CONNECTED, socket.as_str()),
+                Event::Disconnected(_) => (QOS_EVENT_DISCONNECTED, socket.as_str()),
                 Event::Suspended(why) => (QOS_EVENT_SUSPENDED, why.as_str()),
                 Event::Ended(why) => (QOS_EVENT_ENDED, why.as_str()),
                 Event::Resumed(_) => (QOS_EVENT_RESUMED, ""),

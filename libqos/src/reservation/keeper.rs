@@ -13,7 +13,7 @@ use qos_proto::{
 use tokio::{task::AbortHandle, time::sleep};
 use tonic::Streaming;
 
-use super::{Event, Grant, Health, Request, Tagger, requested};
+use super::{Event, Grant, Health, Request, Tagger, join::Identity, requested, sockets::Sockets};
 use crate::{
     Error, ErrorKind, Events,
     background::{TICK, answer},
@@ -23,6 +23,8 @@ use crate::{
 #[derive(Debug)]
 pub struct Keeper {
     state: Mutex<State>,
+    /// If another holds the reservation: what to look for at a new manager.
+    joined: Option<Identity>,
     /// For a reservation of another process.
     tagger: Mutex<Option<Tagger>>,
     process_gone: AtomicBool,
@@ -40,16 +42,29 @@ struct State {
     tells_health: bool,
     /// What we, and not the manager, know to pass it by.
     uncovered: Option<String>,
+    sockets: Sockets,
 }
 
-async fn add(request: &Request) -> Result<(ManagerClient, Streaming<v1::Event>, Grant), Error> {
-    let mut client = ManagerClient::new(
-        Daemon::Manager
-            .connect(&runtime_dir())
-            .await
-            .map_err(Error::from_connect)?,
-    );
-    let stream = answer(client.events(v1::EventsRequest { health: true })).await?;
+/// A reservation at one run of the manager.
+pub struct Connection {
+    pub client: ManagerClient,
+    pub stream: Streaming<v1::Event>,
+    pub reservation: v1::Reservation,
+}
+
+pub async fn connect() -> Result<ManagerClient, Error> {
+    let channel = Daemon::Manager.connect(&runtime_dir()).await;
+    Ok(ManagerClient::new(channel.map_err(Error::from_connect)?))
+}
+
+async fn add(request: &Request) -> Result<Connection, Error> {
+    let mut client = connect().await?;
+    let wanted = v1::EventsRequest {
+        health: true,
+        joined: 0,
+        sockets: request.watches_sockets,
+    };
+    let stream = answer(client.events(wanted)).await?;
     let added = answer(client.add(v1::AddRequest {
         interface: request.interface.clone(),
         flows: request.flows.iter().map(|&flow| flow.into()).collect(),
@@ -58,30 +73,59 @@ async fn add(request: &Request) -> Result<(ManagerClient, Streaming<v1::Event>, 
         senders: request.senders(),
         on_behalf_of_uid: None,
         incoming: request.incoming,
+        key: request.key,
     }));
     let added = added.await?;
     if request.senders().is_some() && added.senders.is_none() {
         return Err(Error::senders_unknown());
     }
-    let grant = Grant::from_message(added)?;
-    Ok((client, stream, grant))
+    Ok(Connection {
+        client,
+        stream,
+        reservation: added,
+    })
 }
 
 impl Keeper {
     pub async fn start(request: Request) -> Result<(Arc<Self>, AbortHandle), Error> {
-        let (client, stream, grant) = add(&request).await?;
+        Self::keeping(add(&request).await?, request, None)
+    }
+
+    /// Follows a reservation that another holds.
+    pub fn following(connection: Connection) -> Result<(Arc<Self>, AbortHandle), Error> {
+        let found = &connection.reservation;
+        let installed = Grant::from_message(found.clone())?.flowspec;
+        let request = Request::from_demand(requested(found).unwrap_or(installed.into()));
+        let identity = Identity::of(found);
+        Self::keeping(connection, request, Some(identity))
+    }
+
+    fn keeping(
+        connection: Connection,
+        request: Request,
+        joined: Option<Identity>,
+    ) -> Result<(Arc<Self>, AbortHandle), Error> {
+        let Connection {
+            client,
+            stream,
+            reservation,
+        } = connection;
+        let health = Health::of(&reservation).unwrap_or(Health::Idle);
+        let grant = Grant::from_message(reservation)?;
         let budget = Budget::default();
         budget.move_to(Some(grant.handle));
         let state = Mutex::new(State {
             request,
             grant,
             client: Some(client),
-            health: Health::Idle,
+            health,
             tells_health: false,
             uncovered: None,
+            sockets: Sockets::default(),
         });
         let keeper = Arc::new(Self {
             state,
+            joined,
             tagger: Mutex::default(),
             process_gone: AtomicBool::default(),
             budget,
@@ -190,6 +234,9 @@ impl Keeper {
     }
 
     pub async fn delete(self: Arc<Self>) -> Result<(), Error> {
+        if self.joined.is_some() {
+            return Ok(());
+        }
         self.drop_tagger();
         let (mut client, handle) = self.client()?;
         answer(client.delete(v1::DeleteRequest { handle }))
@@ -201,10 +248,11 @@ impl Keeper {
         while self.follow(stream).await {
             let had = self.grant();
             self.lose("qos-manager has stopped".into(), Event::Suspended);
-            if had.suspended.is_some() || had.shrunk_from.is_some() {
-                self.let_others_go_first().await;
-            }
-            let Some(regained) = self.regain().await else {
+            let regained = match &self.joined {
+                Some(identity) => self.rejoin(identity).await,
+                None => self.regain(&had).await,
+            };
+            let Some(regained) = regained else {
                 break;
             };
             stream = regained;
@@ -222,6 +270,9 @@ impl Keeper {
                         return false;
                     }
                     self.budget.keep_tags();
+                    for socket in self.lock().sockets.handle_silence() {
+                        self.events.push(Event::Disconnected(socket));
+                    }
                     continue;
                 }
             };
@@ -229,6 +280,11 @@ impl Keeper {
                 return true;
             };
             let kind = event.kind();
+            if let Some(socket) = event.socket {
+                let news = self.lock().sockets.handle(socket, kind == Kind::Connected);
+                news.into_iter().for_each(|event| self.events.push(event));
+                continue;
+            }
             if let Some(health) = event.reservation.as_ref().and_then(Health::of) {
                 let mut state = self.lock();
                 state.health = health.clone();
@@ -256,7 +312,7 @@ impl Keeper {
                     self.lose(event.detail, Event::Ended);
                     return false;
                 }
-                Kind::Health | Kind::Unspecified => {}
+                Kind::Health | Kind::Connected | Kind::Disconnected | Kind::Unspecified => {}
             }
         }
     }
@@ -273,29 +329,55 @@ impl Keeper {
     /// again. One that had less than it wanted could otherwise take the place of an equal.
     async fn let_others_go_first(&self) {
         while !self.process_gone.load(Relaxed) {
-            if Daemon::Manager.connect(&runtime_dir()).await.is_ok() {
+            if connect().await.is_ok() {
                 return sleep(2 * TICK).await;
             }
             sleep(TICK).await;
         }
     }
 
-    async fn regain(&self) -> Option<Streaming<v1::Event>> {
+    /// Takes up the reservation at a new manager.
+    fn resume(&self, connection: Connection) -> Result<Streaming<v1::Event>, Error> {
+        let health = Health::of(&connection.reservation).unwrap_or(Health::Idle);
+        let grant = Grant::from_message(connection.reservation)?;
+        self.budget.move_to(Some(grant.handle));
+        let mut state = self.lock();
+        state.client = Some(connection.client);
+        state.grant = grant.clone();
+        state.health = health;
+        state.sockets.handle_new_manager();
+        // One that is joined may be there and yet out of force. The manager tells when it returns.
+        if grant.suspended.is_none() {
+            self.events.push(Event::Resumed(grant));
+        }
+        Ok(connection.stream)
+    }
+
+    async fn rejoin(&self, identity: &Identity) -> Option<Streaming<v1::Event>> {
+        let outcome = identity.find_again().await;
+        match outcome.and_then(|connection| self.resume(connection)) {
+            Ok(stream) => Some(stream),
+            Err(error) => {
+                self.budget.stop_shaping();
+                self.lose(error.to_string(), Event::Ended);
+                None
+            }
+        }
+    }
+
+    async fn regain(&self, had: &Grant) -> Option<Streaming<v1::Event>> {
+        if had.suspended.is_some() || had.shrunk_from.is_some() {
+            self.let_others_go_first().await;
+        }
         loop {
             sleep(TICK).await;
             if self.end_if_process_gone() {
                 return None;
             }
             let request = self.lock().request.clone();
-            match add(&request).await {
-                Ok((client, stream, grant)) => {
-                    self.budget.move_to(Some(grant.handle));
-                    let mut state = self.lock();
-                    (state.client, state.grant) = (Some(client), grant.clone());
-                    state.health = Health::Idle;
-                    self.events.push(Event::Resumed(grant));
-                    return Some(stream);
-                }
+            let added = add(&request).await;
+            match added.and_then(|connection| self.resume(connection)) {
+                Ok(stream) => return Some(stream),
                 Err(error) if error.kind() == ErrorKind::Unavailable => {}
                 Err(error) if self.grant().suspended == Some(error.to_string()) => {}
                 Err(error) => self.lose(error.to_string(), Event::Suspended),

@@ -201,6 +201,12 @@ impl Manager {
         handles.filter_map(|handle| self.reservations.get(&handle))
     }
 
+    /// The reservations that a connection holds.
+    pub fn of_connection(&self, connection: u64) -> impl Iterator<Item = &Reservation> {
+        let handles = self.by_connection.get(connection);
+        handles.filter_map(|handle| self.reservations.get(&handle))
+    }
+
     /// What is booked on an interface, if it is in service.
     pub fn ledger(&self, interface: &str) -> Option<&Ledger> {
         match self.links.get(interface)? {

@@ -27,6 +27,8 @@ pub struct Request {
     pub on_behalf_of: Option<u32>,
     /// A label.
     pub name: String,
+    /// The client's own number for it, which outlasts a restart as a handle does not.
+    pub key: u64,
 }
 
 impl Request {

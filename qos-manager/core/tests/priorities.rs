@@ -112,6 +112,7 @@ fn request(demand: Demand) -> Request {
         demand,
         on_behalf_of: None,
         name: String::new(),
+        key: 0,
     }
 }
 

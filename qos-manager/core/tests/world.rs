@@ -104,6 +104,7 @@ fn request(flows: Vec<FlowPattern>, flowspec: Flowspec) -> Request {
         senders: qos_core::Senders::default(),
         on_behalf_of: None,
         name: String::new(),
+        key: 0,
     }
 }
 

@@ -127,6 +127,7 @@ impl Standing {
             demand,
             on_behalf_of: None,
             name: self.name.clone(),
+            key: 0,
         })
     }
 

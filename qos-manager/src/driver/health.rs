@@ -247,17 +247,21 @@ impl Driver {
             return;
         };
         let owner = reservation.owner;
-        if self.health.listeners.contains(&owner.connection) {
+        let mut listeners = self.audience.of(reservation);
+        listeners.retain(|connection| self.health.listeners.contains(connection));
+        for &connection in &listeners {
             let mut described = message::reservation(reservation);
             self.health.describe(&mut described);
             let event = v1::Event {
                 kind: Kind::Health.into(),
                 detail: described.health_cause.clone(),
                 reservation: Some(described),
-                preempted: false,
+                ..Default::default()
             };
-            self.subscribers.send(owner.connection, event);
-        } else if owner.privileged && matches!(health, Health::Overrun(_) | Health::Broken(_)) {
+            self.audience.send(connection, event);
+        }
+        let is_unheard = owner.privileged && !listeners.contains(&owner.connection);
+        if is_unheard && matches!(health, Health::Overrun(_) | Health::Broken(_)) {
             // The config and rsvpd have no other way to hear of it.
             let name = &reservation.request.name;
             tracing::warn!(%handle, name, "{}: {health}", state(health).word());

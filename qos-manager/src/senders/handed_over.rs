@@ -44,6 +44,7 @@ pub fn save(reservation: &Reservation) {
             on_behalf_of_uid: request.on_behalf_of,
             senders: described.senders,
             incoming: described.incoming,
+            key: request.key,
         },
         uid: reservation.owner.uid,
         pid: reservation.owner.pid,
