@@ -8,7 +8,7 @@
 #include <sys/socket.h>
 #include <sys/types.h>
 
-// It has been modified, has moved, or has another delay bound.
+// It has been modified, has moved, or has another rate or delay bound. See qos_rate().
 #define QOS_EVENT_CHANGED 1
 
 // It is out of force for now.
@@ -31,6 +31,12 @@
 
 // After qos_watch_health(): conformant traffic is late or lost, or passes it by.
 #define QOS_EVENT_BROKEN 8
+
+// With the option "watch-sockets": a socket that it covers is connected. The cause is its flow.
+#define QOS_EVENT_CONNECTED 9
+
+// With the option "watch-sockets": that socket no longer is.
+#define QOS_EVENT_DISCONNECTED 10
 
 // A process and its descendants, by its id in decimal.
 #define QOS_WHO_PID 1
@@ -110,6 +116,9 @@
 // Service as on a lightly loaded link. Excess traffic is best effort.
 #define QOS_CONTROLLED_LOAD 1
 
+// All that describes a reservation, a cap or background service.
+typedef struct qos_request qos_request;
+
 // A reservation on this host's link.
 typedef struct qos_reservation qos_reservation;
 
@@ -142,7 +151,7 @@ typedef struct qos_spec {
 
 // What a reservation has.
 typedef struct qos_grant {
-  // As installed.
+  // As installed, with the rate in force. All 0 for a cap and for background service.
   struct qos_spec spec;
   // Its number in `qos status`.
   uint64_t handle;
@@ -243,6 +252,11 @@ int qos_reserve_who(uint32_t kind,
                     const struct qos_spec *spec,
                     struct qos_reservation **out);
 
+// Joins a reservation that another process of this user holds, by the handle that qos_query()
+// gives there. It takes sockets and has events like one of this process's own, through restarts
+// of the manager too. qos_release() leaves it to its holder.
+int qos_join(uint64_t handle, struct qos_reservation **out);
+
 // Puts a TCP or UDP socket under a reservation. All its sockets share one rate.
 int qos_attach(const struct qos_reservation *reservation,
                int fd,
@@ -254,6 +268,10 @@ int qos_modify(const struct qos_reservation *reservation, const struct qos_spec 
 
 // Asks the manager what a reservation has, and what it has sent.
 int qos_query(const struct qos_reservation *reservation, struct qos_grant *out);
+
+// The rate in bit/s that a sender can count on now, which an elastic one should read at each
+// event. It is 0 while the reservation is out of force, or if it promises nothing. It asks no daemon.
+uint64_t qos_rate(const struct qos_reservation *reservation);
 
 // Adds an event for each change of a reservation's health, and one at once if it is not idle.
 int qos_watch_health(const struct qos_reservation *reservation);
@@ -268,6 +286,36 @@ int qos_dispatch(const struct qos_reservation *reservation,
 
 // Frees the object. The reservation ends once its sockets are detached too.
 void qos_release(struct qos_reservation *reservation);
+
+// Makes an empty request. With no flow and no sender, it covers the sockets that are attached.
+int qos_request_new(struct qos_request **out);
+
+// Sets an option, or with a null `value` gives it its default. Names and values are those of the
+// flags of `qos reserve`, such as "rate" and "2mbit":
+//
+// - What it gets: "rate", "delay", "limit", "service", "priority", "min-rate", "burst", "peak",
+//   "min-packet", "max-packet" and "reserved-rate".
+// - Whose packets: one of "pid", "unit", "cgroup" and "netns". The last that is set counts.
+// - "incoming" and "watch-sockets", which are "true" or "false"; "interface"; and "name".
+int qos_request_set(struct qos_request *request, const char *option, const char *value);
+
+// Adds a flow, which is written as for qos_reserve_flow(). `from` and `to` may be null.
+int qos_request_add_flow(struct qos_request *request,
+                         const char *proto,
+                         const char *from,
+                         const char *to);
+
+// Asks for it. If `fd` is a connected socket, its flow is covered too, or with "incoming" the
+// flow that it receives; else give -1. The request can be used again.
+int qos_request_reserve(const struct qos_request *request, int fd, struct qos_reservation **out);
+
+// Changes what a reservation gets to what the request says. Which packets it covers, and its
+// name, stay. A refusal leaves it as it was.
+int qos_request_modify(const struct qos_request *request,
+                       const struct qos_reservation *reservation);
+
+// Frees a request. What was reserved with it stays.
+void qos_request_free(struct qos_request *request);
 
 // Opens the session of the data that goes to `destination`, such as IPPROTO_UDP. A receiver may
 // give the wildcard address. `interface` is for a multicast group, and may be null.
