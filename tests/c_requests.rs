@@ -105,3 +105,32 @@ fn a_process_is_named_by_either_call_and_only_its_flow_is_covered() {
         bed.sender.wait_for_reservations(0);
     }
 }
+
+#[test]
+fn an_incoming_request_takes_the_flow_that_a_socket_receives_and_attaches_none() {
+    let bed = Bed::new(0, 0);
+    let _manager = (bed.receiver).manager_with("--interface eth0 --bandwidth 20M --download 18M");
+    let program = c_client(&bed.receiver);
+    let ask = |words: &str| {
+        bed.receiver
+            .command(&program)
+            .words("rate=1M incoming=true")
+            .words(words)
+    };
+    let attached = ask("flow=udp,:9000 reserve send=10.0.1.1:9000").finish();
+    attached
+        .exits(1)
+        .says("an incoming reservation shapes nothing that is sent");
+    bed.receiver.wait_for_reservations(0);
+
+    let peer = bed.sender.udp("10.0.1.1:4000");
+    let holder = ask("connect=10.0.1.1:4000 reserve").start();
+    let line = holder.wait_for("port").unwrap();
+    let port: u16 = line.split_whitespace().last().unwrap().parse().unwrap();
+    holder.wait_for("ready").unwrap();
+    peer.send_to(b"for the socket", bed.to(port)).unwrap();
+    bed.receiver
+        .wait_for_status("the datagram to be counted", |status| {
+            status["reservations"][0]["counters"]["sent_packets"] == 1
+        });
+}

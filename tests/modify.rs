@@ -95,7 +95,27 @@ fn change_the_rate(engine: Engine, shaping: &str) {
     assert!(burst < Bytes::new(110_000), "{burst}");
 }
 
+fn a_transfer_goes_from_one_service_to_the_next(engine: Engine) {
+    let bed = Bed::pair(engine);
+    let runner = bed.sender.qos("run --rate 2M -- iperf3");
+    let _tcp = Iperf::start_with(runner, &bed.receiver, bed.to(5201), "-t 60 -C cubic");
+    wait_until("it to send", || arriving(&bed) > Rate::from_mbit(1));
+    for (change, service, mbit) in [
+        ("--limit 8M", "controlled-load", 8),
+        ("--reset --limit 4M", "best-effort", 4),
+        ("--limit 10M", "best-effort", 10),
+        ("--service background --limit 6M", "background", 6),
+        ("--reset --rate 3M", "guaranteed", 3),
+    ] {
+        modify(&bed.sender, &format!("iperf3 {change}")).exits(0);
+        assert_eq!(field(&bed.sender, "service"), [service]);
+        thread::sleep(Duration::from_millis(300));
+        assert_rate(change, arriving(&bed), Rate::from_mbit(mbit), 0.8, 1.12);
+    }
+}
+
 on_both_engines!(
+    a_transfer_goes_from_one_service_to_the_next,
     a_rate_changes_with_no_loss_and_no_unlimited_moment,
     so_does_that_of_a_sender_that_is_ahead
 );
@@ -118,6 +138,39 @@ fn a_release_ends_qos_reserve_and_lets_a_program_go_on() {
     assert_rate("the program", arriving(&bed), LINK, 0.7, 1.05);
     Finished::of(&run).exits(0);
     assert!(bed.sender.reservations().is_empty());
+}
+
+#[test]
+fn a_name_takes_in_both_directions_of_a_program() {
+    let bed = Bed::new(0, 0);
+    let host = &bed.receiver;
+    let _manager = host.manager_with("--interface eth0 --bandwidth 20M --download 18M");
+    let _server = Iperf::server(&bed.sender, 5201);
+    let words = "run --rate 1M --download 3M -- iperf3 -R -t 60 -C cubic -c";
+    let run = host.qos(words).word(bed.source().v4.to_string()).start();
+    wait_until("it to receive", || arriving(&bed) > Rate::from_mbit(2));
+    let passed = || field(host, "counters")[1]["sent_bytes"].as_u64().unwrap();
+
+    modify(host, "iperf3 --rate 30M --download 9M").exits(3);
+    assert_eq!(field(host, "limit_bps")[1], 3_000_000);
+    modify(host, "iperf3 --rate 2M --download 9M")
+        .exits(0)
+        .says("(download)");
+    run.wait_for("download: changed").unwrap();
+    assert_eq!(field(host, "rate_bps"), [2_000_000, 0]);
+    thread::sleep(Duration::from_secs(1));
+    let start = std::time::Instant::now();
+    let before = passed();
+    thread::sleep(Duration::from_millis(1500));
+    let rate = intserv::mean_rate(Bytes::new(passed() - before), start.elapsed());
+    assert_rate("the download", rate, Rate::from_mbit(9), 0.7, 1.1);
+
+    modify(host, "1 --download 5M")
+        .exits(0)
+        .says("reservation 2");
+    host.qos("release iperf3").finish().exits(0);
+    assert!(host.reservations().is_empty());
+    wait_until("it to be free", || arriving(&bed) > Rate::from_mbit(12));
 }
 
 #[test]

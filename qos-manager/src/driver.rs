@@ -2,8 +2,8 @@
 //! and carries out what the core decides. Nothing that a client can make block happens here.
 
 mod attachments;
-pub mod autorate;
 mod audience;
+pub mod autorate;
 mod below;
 mod claim;
 mod coverage;
@@ -28,8 +28,8 @@ use interface::Interface;
 use intserv::{Direction, FlowPattern, Handle};
 pub use mailbox::{Mailbox, Stopped, Urgency, spawn};
 use qos_core::{
-    Action, Error, Event, EventKind, Manager, Owner, Placement, Refusal, Request, Reservation,
-    Selector, Session, Update,
+    Action, Error, Event, EventKind, Grant, Manager, Owner, Placement, Refusal, Request,
+    Reservation, Selector, Session, Update,
 };
 use qos_netlink::{Link, Netlink};
 
@@ -172,19 +172,37 @@ impl Driver {
             coverage::check(&mut self.netlink, &self.links, link, direction, selectors)?;
         }
         let page = self.attachments.get(&handle).and_then(Attachments::mapping);
+        let held = self.core.get(&Owner::CONFIG, handle).ok();
+        let old = held.and_then(Reservation::grant_in_force);
+        let higher = old
+            .filter(|old| old.flowspec.rate() > session.grant.flowspec.rate())
+            .cloned();
         let no_engine = || Error::Install(format!("{interface} has no engine"));
         let enforcer = self.enforcer(interface).ok_or_else(no_engine)?;
         coverage::check_exempt(name, direction, enforcer.exempt(), selectors)?;
-        enforcer.set(session, page.clone())?;
-        if let Some(page) = page {
-            page.configure(&session.grant.flowspec, session.grant.buffers);
-            let has_one_far_end = |one: &Selector| one.flow.to.address().is_some();
-            let is_narrow = !selectors.is_empty() && selectors.iter().all(has_one_far_end);
-            if !(is_narrow || enforcer.exempt().is_empty()) {
+        let has_one_far_end = |one: &Selector| one.flow.to.address().is_some();
+        let is_narrow = !selectors.is_empty() && selectors.iter().all(has_one_far_end);
+        let may_be_exempt = !(is_narrow || enforcer.exempt().is_empty());
+        let tell_senders = |grant: &Grant| {
+            let Some(page) = &page else {
+                return;
+            };
+            page.reconfigure(qos_shape::sys::now(), &grant.flowspec, grant.buffers);
+            if may_be_exempt {
                 page.allow_for_exemptions();
             }
+        };
+        // Senders slow down before their pool shrinks, and speed up after it has grown.
+        if higher.is_some() {
+            tell_senders(&session.grant);
         }
-        Ok(())
+        let outcome = enforcer.set(session, page.clone());
+        match (&outcome, &higher) {
+            (Ok(()), None) => tell_senders(&session.grant),
+            (Err(_), Some(old)) => tell_senders(old),
+            _ => {}
+        }
+        outcome
     }
 
     /// Gives an error a better mend, where the links show one.

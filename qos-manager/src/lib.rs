@@ -17,8 +17,8 @@ mod ownership;
 mod prober;
 mod senders;
 mod service;
-mod speed;
 mod sockets;
+mod speed;
 mod wireless;
 
 pub use args::Args;

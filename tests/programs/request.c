@@ -4,7 +4,8 @@
 //
 // An argument is OPTION=VALUE, or one of these, which are carried out in order:
 //
-//     flow=PROTO,TO    reserve    modify    join=HANDLE    who=PID    send=ADDRESS:PORT
+//     flow=PROTO,TO    reserve    modify    join=HANDLE    who=PID
+//     connect=ADDRESS:PORT    send=ADDRESS:PORT
 #include <arpa/inet.h>
 #include <err.h>
 #include <inttypes.h>
@@ -40,7 +41,7 @@ static void *send_for_ever(void *socket)
         qos_send(socket, datagram, sizeof datagram, 0, NULL);
 }
 
-static void start_sending(char *to)
+static int connect_to(char *to)
 {
     struct sockaddr_in peer = {.sin_family = AF_INET};
     inet_pton(AF_INET, strsep(&to, ":"), &peer.sin_addr);
@@ -48,8 +49,16 @@ static void start_sending(char *to)
     int fd = socket(AF_INET, SOCK_DGRAM, 0);
     if (connect(fd, (struct sockaddr *)&peer, sizeof peer))
         err(1, "connect");
+    socklen_t size = sizeof peer;
+    getsockname(fd, (struct sockaddr *)&peer, &size);
+    printf("port %d\n", ntohs(peer.sin_port));
+    return fd;
+}
+
+static void start_sending(char *to)
+{
     qos_socket *shaped;
-    check(qos_attach(reservation, fd, QOS_SHAPE_SESSION, &shaped));
+    check(qos_attach(reservation, connect_to(to), QOS_SHAPE_SESSION, &shaped));
     pthread_t thread;
     pthread_create(&thread, NULL, send_for_ever, shaped);
 }
@@ -59,6 +68,7 @@ int main(int argc, char **argv)
     setlinebuf(stdout);
     qos_request *request;
     check(qos_request_new(&request));
+    int fd = -1;
     for (int at = 1; at < argc; at++) {
         char *value = argv[at];
         const char *name = strsep(&value, "=");
@@ -66,7 +76,7 @@ int main(int argc, char **argv)
             const char *proto = strsep(&value, ",");
             check(qos_request_add_flow(request, proto, NULL, value));
         } else if (!strcmp(name, "reserve")) {
-            check(qos_request_reserve(request, -1, &reservation));
+            check(qos_request_reserve(request, fd, &reservation));
         } else if (!strcmp(name, "modify")) {
             check(qos_request_modify(request, reservation));
         } else if (!strcmp(name, "join")) {
@@ -74,6 +84,8 @@ int main(int argc, char **argv)
         } else if (!strcmp(name, "who")) {
             qos_spec spec = {.rate_bps = 1000000};
             check(qos_reserve_who(QOS_WHO_PID, value, "udp", NULL, ":9000", NULL, &spec, &reservation));
+        } else if (!strcmp(name, "connect")) {
+            fd = connect_to(value);
         } else if (!strcmp(name, "send")) {
             start_sending(value);
         } else {

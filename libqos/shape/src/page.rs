@@ -175,6 +175,21 @@ impl Page {
         self.mean.set(Some(tspec.rate), burst);
     }
 
+    /// The same for senders that are under way. What they have sent ahead of the old rate waits in
+    /// the pool, and is now owed at the new one.
+    pub fn reconfigure(&self, now: Time, flowspec: &Flowspec, buffers: u64) {
+        let old_byte_time = self.mean.byte_time.load(Relaxed);
+        self.configure(flowspec, buffers);
+        let byte_time = self.mean.byte_time.load(Relaxed);
+        let now = ticks(now);
+        self.mean.mark.update(Relaxed, Relaxed, |mark| {
+            let owed = u128::from(mark.saturating_sub(now)) * u128::from(byte_time);
+            let owed = owed.checked_div(old_byte_time.into()).unwrap_or(0);
+            mark.min(now)
+                .saturating_add(owed.try_into().unwrap_or(u64::MAX))
+        });
+    }
+
     /// Lets everything pass from now on.
     pub fn disable(&self) {
         self.mean.set(None, 0);
@@ -419,6 +434,27 @@ mod tests {
             }
         }
         sent
+    }
+
+    #[test]
+    fn what_was_sent_ahead_is_owed_at_the_new_rate() {
+        let flowspec = |mbit| Flowspec::guaranteed(Rate::from_mbit(mbit));
+        let wait = |page: &Page| page.claim(START, UDP, Shaping::Session, 972).unwrap_err();
+        let page = page(flowspec(2));
+        greedy(&page, UDP, Shaping::Packet, 972, Duration::ZERO);
+        let before = wait(&page);
+        page.reconfigure(START, &flowspec(1), 64);
+        assert_eq!(wait(&page).as_millis(), (2 * before).as_millis());
+    }
+
+    #[test]
+    fn only_a_default_shaping_ends_with_guaranteed_service() {
+        let page = page(Flowspec::controlled_load(Rate::from_mbit(1)));
+        greedy(&page, UDP, Shaping::Session, 972, Duration::ZERO);
+        assert!(page.claim(START, UDP, Shaping::Session, 972).is_err());
+        page.set_shaping_is_default();
+        assert_eq!(page.claim(START, UDP, Shaping::Session, 972), Ok(972));
+        assert_eq!(page.closed_for(START, UDP, Shaping::Session), None);
     }
 
     #[test]

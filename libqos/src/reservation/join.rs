@@ -149,6 +149,7 @@ impl Identity {
     }
 
     fn has_holder(&self) -> bool {
-        self.pid != 0 && qos_process::Process::open(self.pid).is_ok()
+        let holder = qos_process::Process::open(self.pid);
+        holder.is_ok_and(|holder| !holder.has_ended())
     }
 }

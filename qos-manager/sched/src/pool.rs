@@ -8,6 +8,10 @@ pub struct Pool {
     size: usize,
     /// Buffers that are in use, those of an earlier size included.
     out: usize,
+    /// The most that may be in use: `count`, or more for a while after the pool has shrunk.
+    limit: usize,
+    /// The buffers that must come back before the limit is `count` again.
+    inherited: usize,
 }
 
 impl Pool {
@@ -18,6 +22,8 @@ impl Pool {
             count,
             size,
             out: 0,
+            limit: count,
+            inherited: 0,
         }
     }
 
@@ -36,22 +42,63 @@ impl Pool {
     }
 
     pub(crate) fn take(&mut self) -> Option<Box<[u8]>> {
-        let buffer = self.free.pop_if(|_| self.out < self.count)?;
+        let buffer = self.free.pop_if(|_| self.out < self.limit)?;
         self.out += 1;
         Some(buffer)
     }
 
     pub(crate) fn give(&mut self, buffer: Box<[u8]>) {
         self.out -= 1;
+        self.inherited = self.inherited.saturating_sub(1);
+        if self.inherited == 0 {
+            self.limit = self.count;
+        }
         if buffer.len() == self.size && self.free.len() < self.count {
             self.free.push(buffer);
         }
     }
 
-    /// Takes on the buffers of `new`, and returns the old free ones. Packets keep their buffers,
-    /// and count against the new number until they leave.
+    /// Takes on the buffers of `new`, and returns the old free ones. Packets keep their buffers.
+    /// Until they have left, a smaller pool has the old one's limit, so that they crowd nothing out.
     pub(crate) fn replace(&mut self, new: Self) -> Self {
         let out = self.out;
-        std::mem::replace(self, Self { out, ..new })
+        let limit = match out {
+            0 => new.count,
+            _ => new.count.max(self.limit),
+        };
+        let new = Self {
+            out,
+            limit,
+            inherited: out,
+            ..new
+        };
+        std::mem::replace(self, new)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn take_all(pool: &mut Pool) -> Vec<Box<[u8]>> {
+        std::iter::from_fn(|| pool.take()).collect()
+    }
+
+    #[test]
+    fn a_pool_that_shrinks_has_room_while_its_backlog_leaves_and_never_more_than_it_had() {
+        let mut pool = Pool::new(10, 1);
+        let backlog: Vec<_> = (0..6).filter_map(|_| pool.take()).collect();
+        let mut later = Vec::new();
+        for expected in [3, 1, 0] {
+            pool.replace(Pool::new(3, 1));
+            let taken = take_all(&mut pool);
+            assert_eq!(taken.len(), expected);
+            later.extend(taken);
+        }
+        backlog
+            .into_iter()
+            .chain(later)
+            .for_each(|one| pool.give(one));
+        assert_eq!(take_all(&mut pool).len(), 3);
     }
 }
