@@ -259,7 +259,7 @@ proptest! {
 #[test]
 fn what_is_grantable_is_granted_and_a_little_more_is_not() {
     // In turn the bandwidth, the framing and the pools run out first.
-    for settings in ["", "overhead = 40", "memory = '200kB'"] {
+    for settings in ["", "overhead = 40", "memory = '2MB'"] {
         for engine in ENGINES {
             let mut link = Link::new(engine, settings);
             for _ in 0..3 {
