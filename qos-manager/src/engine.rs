@@ -176,4 +176,6 @@ pub struct Report {
 }
 
 #[cfg(test)]
+mod preemption_tests;
+#[cfg(test)]
 mod tests;

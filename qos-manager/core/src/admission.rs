@@ -171,6 +171,24 @@ impl Ledger {
         self.without(slot, |ledger| ledger.test(&load, quota))
     }
 
+    /// Whether `grant` is what it would plan for: `demand` in full, with these selectors.
+    pub(crate) fn is_for(&self, grant: &Grant, demand: &Demand, selectors: &[Selector]) -> bool {
+        grant.load == self.load(demand, selectors)
+    }
+
+    /// Whether a session that was booked here before, and is not now, would fit as it was.
+    pub(crate) fn readmits(&self, session: &Session) -> bool {
+        let is_free = |selector| {
+            self.claims
+                .check(session.slot, session.user, selector)
+                .is_ok()
+        };
+        session.selectors.iter().all(is_free)
+            && self.check_bandwidth(&session.grant.load).is_ok()
+            && self.check_memory(&session.grant).is_ok()
+            && self.model.admits(&session.grant)
+    }
+
     /// The answer to `ask` if `slot` held nothing.
     fn without<T>(&mut self, slot: Slot, ask: impl FnOnce(&Self) -> T) -> T {
         let old = self.session(slot).map(|old| old.grant.clone());

@@ -6,6 +6,7 @@ mod following;
 mod grantable;
 mod index;
 mod place;
+mod restore;
 mod share;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -16,6 +17,7 @@ pub use changes::LinkChange;
 use changes::Review;
 use index::Index;
 use intserv::{Demand, FlowPattern, Handle};
+use restore::OldGrants;
 use share::Rebooking;
 
 use crate::{Error, Ledger, Owner, Quota, Refusal, Request, Reservation, State, slots::Slots};
@@ -62,6 +64,7 @@ pub struct Manager {
     has_room_changed: bool,
     /// The highest priority that has displaced others since then, and may have left room over.
     displacer: Option<u8>,
+    old_grants: OldGrants,
     rebookings: BTreeMap<Handle, Rebooking>,
     /// The order in which those are carried out, from the end.
     settling: Vec<Handle>,
@@ -86,6 +89,7 @@ impl Manager {
             wanting: BTreeSet::new(),
             has_room_changed: false,
             displacer: None,
+            old_grants: OldGrants::new(),
             rebookings: BTreeMap::new(),
             settling: Vec::new(),
             actions: VecDeque::new(),

@@ -104,6 +104,21 @@ pub fn refit(ledger: &mut Ledger, mut held: Vec<&Reservation>) -> BTreeMap<Handl
     left_out
 }
 
+/// Whether `sessions`, which were booked before, would all fit in place of what their slots hold.
+pub fn fit_as_they_were(ledger: &mut Ledger, sessions: &[Session]) -> bool {
+    let mut trial = Trial::new(ledger);
+    for session in sessions {
+        trial.set(session.slot, None);
+    }
+    for session in sessions {
+        if !trial.ledger.readmits(session) {
+            return false;
+        }
+        trial.set(session.slot, Some(session.clone()));
+    }
+    true
+}
+
 /// A reservation, with all that the ledger needs to test it at any rate.
 struct Tenant<'a> {
     reservation: &'a Reservation,

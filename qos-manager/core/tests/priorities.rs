@@ -70,6 +70,10 @@ impl Model for Fifo {
         })
     }
 
+    fn admits(&self, grant: &Grant) -> bool {
+        self.plan(grant.load()).is_ok()
+    }
+
     fn book(&mut self, grant: &Grant) {
         self.booked.extend(hurry(grant.load()));
     }

@@ -70,6 +70,10 @@ impl Model for Wire {
         })
     }
 
+    fn admits(&self, _: &Grant) -> bool {
+        true
+    }
+
     fn book(&mut self, _: &Grant) {}
 
     fn release(&mut self, _: &Grant) {}

@@ -171,6 +171,12 @@ pub trait Model: Send {
     /// The admission test: how to serve `load` so that its own bound and each booked one holds.
     fn plan(&self, load: &Load) -> Result<Plan, PlanError>;
 
+    /// The same test for a plan that it has made before. An engine whose plans do not depend on
+    /// what else is booked need not answer, since planning again gives the same.
+    fn admits(&self, _grant: &Grant) -> bool {
+        false
+    }
+
     /// Counts a session that [`Model::plan`] has passed.
     fn book(&mut self, grant: &Grant);
 

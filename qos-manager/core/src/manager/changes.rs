@@ -66,6 +66,7 @@ impl Manager {
             }
         }
         // Those that were on it go before any that wait, or they could lose their place.
+        self.old_grants.remove(name);
         self.refits.insert(name.into(), reason);
         // One that names no interface and no destination depends on which are managed.
         self.queue_reviews(Reason::RouteChanged, |_| true);

@@ -45,6 +45,7 @@ impl Manager {
     /// Books what `displaced` are left with by a reservation of this `priority`.
     pub(super) fn displace(&mut self, link: &str, displaced: Vec<Displaced>, priority: u8) {
         for one in displaced {
+            self.keep_old_grant(link, one.handle, one.slot);
             let Some(Link::InService(ledger)) = self.links.get_mut(link) else {
                 return;
             };
@@ -92,6 +93,7 @@ impl Manager {
         for reservation in self.wanting_by_rank(|one| one.request.demand.min_rate.is_some()) {
             self.grow(&reservation, ceiling);
         }
+        self.restore_old_grants();
         // Those who were displaced just now have had their chance to stay.
         self.has_room_changed = false;
         self.displacer = None;
@@ -174,7 +176,7 @@ impl Manager {
         Some(self.ledger(link)?.session(reservation.slot)?.grant.rate())
     }
 
-    fn note_rebooking(
+    pub(super) fn note_rebooking(
         &mut self,
         handle: Handle,
         link: &str,

@@ -285,6 +285,15 @@ impl Model for KernelModel {
         plan.ok_or(PlanError::Delay)
     }
 
+    fn admits(&self, grant: &Grant) -> bool {
+        match grant.schedule.get() {
+            Some(Class::Guaranteed { level, turn }) => {
+                self.levels.admits(*level, turn, Fill::Whole)
+            }
+            _ => true,
+        }
+    }
+
     fn book(&mut self, grant: &Grant) {
         if let Some(Class::Guaranteed { level, turn }) = grant.schedule.get() {
             self.levels.insert(*level, turn);

@@ -245,6 +245,11 @@ impl Model for UserModel {
         plan.ok_or(PlanError::Delay)
     }
 
+    fn admits(&self, grant: &Grant) -> bool {
+        let entry = self.entry(grant);
+        entry.is_none_or(|(offset, due)| self.is_schedulable(offset, due))
+    }
+
     fn book(&mut self, grant: &Grant) {
         let Some((offset, due)) = self.entry(grant) else {
             return;
