@@ -19,9 +19,7 @@ pub struct Claim<'a> {
     pub rates: RangeInclusive<Rate>,
     /// What is left of its owner's quota.
     pub quota: Option<Quota>,
-    /// It may take room from the priorities below this.
-    pub priority: u8,
-    /// Whether those may be suspended for it, and not only shrunk.
+    /// Whether others may be suspended for it, and not only shrunk.
     pub may_suspend: bool,
 }
 

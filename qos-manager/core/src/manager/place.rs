@@ -3,7 +3,7 @@
 
 use intserv::Direction;
 
-use super::{Action, EventKind, Link, Manager, Origin, Placement, Reason};
+use super::{Action, EventKind, Link, Manager, Origin, Placement, Reason, share::Payers};
 use crate::{Error, Quota, Refusal, Reservation, Session, Slot, State, room::Claim};
 
 impl Manager {
@@ -96,10 +96,9 @@ impl Manager {
             reservation: &reservation,
             rates: least..=most,
             quota: self.quota_left(&reservation)?,
-            priority: reservation.priority(),
             may_suspend: true,
         };
-        let room = self.find_room(&interface, &claim)?;
+        let room = self.find_room(&interface, &claim, Payers::Any)?;
         Ok(Placement {
             interface,
             session: room.session,

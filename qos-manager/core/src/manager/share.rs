@@ -21,23 +21,52 @@ pub(super) struct Rebooking {
     refusal: Option<Refusal>,
 }
 
+/// Whom a claim may displace, of those with a lower priority.
+#[derive(Clone, Copy)]
+pub(super) enum Payers<'a> {
+    Any,
+    /// Only these, which have the lowest priority first. Many claims share one search for them.
+    Listed(&'a [Payer]),
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Payer {
+    priority: u8,
+    handle: Handle,
+}
+
 impl Manager {
     /// What `claim` can have on `link`, which takes nothing from an equal or a higher priority.
-    pub(super) fn find_room(&mut self, link: &str, claim: &Claim) -> Result<Room, Error> {
+    pub(super) fn find_room(
+        &mut self,
+        link: &str,
+        claim: &Claim,
+        payers: Payers,
+    ) -> Result<Room, Error> {
         let Some(Link::InService(ledger)) = self.links.get_mut(link) else {
             return Err(self.why_not_in_service(link));
         };
         let claimant = claim.reservation;
+        let priority = claimant.priority();
         let lower = |ledger: &Ledger| {
-            if claim.priority == 0 {
-                return Vec::new();
-            }
-            let all = self.reservations.values();
+            let mut lower: Vec<&Reservation> = match payers {
+                Payers::Any if priority == 0 => Vec::new(),
+                Payers::Any => self.reservations.values().collect(),
+                Payers::Listed(listed) => {
+                    let below = listed.iter().take_while(|one| one.priority < priority);
+                    below
+                        .filter_map(|one| self.reservations.get(&one.handle))
+                        .collect()
+                }
+            };
             // What promises nothing holds no room.
-            all.filter(|one| one.request.demand.treatment.is_reserved())
-                .filter(|one| one.priority() < claim.priority && one.slot != claimant.slot)
-                .filter(|one| ledger.is_booked(one.slot))
-                .collect()
+            lower.retain(|one| {
+                one.priority() < priority
+                    && one.slot != claimant.slot
+                    && one.request.demand.treatment.is_reserved()
+                    && ledger.is_booked(one.slot)
+            });
+            lower
         };
         Ok(room::find(ledger, claim, lower)?)
     }
@@ -87,16 +116,40 @@ impl Manager {
     /// Only priorities below `ceiling` pay for it. So no request disturbs its equals, not even by
     /// leaving room over that lets a third reservation move.
     pub(super) fn give_back(&mut self, ceiling: u8) {
-        for reservation in self.wanting_by_rank(Reservation::awaits_room) {
-            self.resume(&reservation, ceiling);
+        let waiting = self.wanting_by_rank(Reservation::awaits_room);
+        let highest = waiting.first().map_or(0, Reservation::priority);
+        let payers = self.payers_below(highest.min(ceiling));
+        for reservation in waiting {
+            self.resume(&reservation, &payers);
         }
         for reservation in self.wanting_by_rank(|one| one.request.demand.min_rate.is_some()) {
-            self.grow(&reservation, ceiling);
+            self.grow(&reservation, &payers);
         }
         self.restore_old_grants();
         // Those who were displaced just now have had their chance to stay.
         self.has_room_changed = false;
         self.displacer = None;
+    }
+
+    /// The reservations that may hold room and have a priority below `ceiling`, the lowest first.
+    fn payers_below(&self, ceiling: u8) -> Vec<Payer> {
+        if ceiling == 0 {
+            return Vec::new();
+        }
+        let may_hold_room = |one: &&Reservation| {
+            one.state == State::InForce || self.rebookings.contains_key(&one.handle)
+        };
+        let lower = self
+            .reservations
+            .values()
+            .filter(|one| one.priority() < ceiling);
+        let payer = |one: &Reservation| Payer {
+            priority: one.priority(),
+            handle: one.handle,
+        };
+        let mut payers: Vec<_> = lower.filter(may_hold_room).map(payer).collect();
+        payers.sort();
+        payers
     }
 
     /// Those of a kind that may have less than they ask for, with the best right to room first.
@@ -109,7 +162,7 @@ impl Manager {
         wanting
     }
 
-    fn resume(&mut self, reservation: &Reservation, ceiling: u8) {
+    fn resume(&mut self, reservation: &Reservation, payers: &[Payer]) {
         let Ok(link) = self.locate(reservation) else {
             return;
         };
@@ -117,7 +170,7 @@ impl Manager {
             return;
         }
         let least = *reservation.request.demand.rates().start();
-        let Err(error) = self.claim(&link, reservation, least..=least, ceiling) else {
+        let Err(error) = self.claim(&link, reservation, least..=least, payers) else {
             return;
         };
         // The cause that its owner was given stays, for as long as it is true.
@@ -129,7 +182,7 @@ impl Manager {
         }
     }
 
-    fn grow(&mut self, reservation: &Reservation, ceiling: u8) {
+    fn grow(&mut self, reservation: &Reservation, payers: &[Payer]) {
         let Ok(link) = self.locate(reservation) else {
             return;
         };
@@ -139,13 +192,13 @@ impl Manager {
             let more = rate.saturating_add(room::STEP).min(full);
             // One that is in force was offered all room before the lower priorities were, so what
             // those have is rightly theirs.
-            let ceiling = if reservation.awaits_room() {
-                ceiling
+            let payers = if reservation.awaits_room() {
+                payers
             } else {
-                0
+                &[]
             };
             // A refusal is no news.
-            let _ = self.claim(&link, reservation, more..=full, ceiling);
+            let _ = self.claim(&link, reservation, more..=full, payers);
         }
     }
 
@@ -155,17 +208,16 @@ impl Manager {
         link: &str,
         reservation: &Reservation,
         rates: RangeInclusive<Rate>,
-        ceiling: u8,
+        payers: &[Payer],
     ) -> Result<(), Error> {
         let claim = Claim {
             reservation,
             rates,
             quota: self.quota_left(reservation)?,
-            priority: reservation.priority().min(ceiling),
             // One that only grows may have been shrunk to spare those that it could suspend.
             may_suspend: self.booked_rate(link, reservation).is_none(),
         };
-        let room = self.find_room(link, &claim)?;
+        let room = self.find_room(link, &claim, Payers::Listed(payers))?;
         self.displace(link, room.displaced, reservation.priority());
         self.book(link, room.session);
         self.note_rebooking(reservation.handle, link, Reason::Regained, None);
