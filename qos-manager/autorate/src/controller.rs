@@ -9,6 +9,7 @@ use crate::{
     blame::{Blame, Evidence},
     lane::{Lane, Sample},
     pause::{Outcome, Pause},
+    settling::Settling,
     target::Measurement,
     targets::{Finding, Targets},
 };
@@ -36,6 +37,7 @@ pub struct Autorate {
     lanes: Both<Lane>,
     targets: Targets,
     blame: Blame,
+    settling: Settling,
     /// The pause that is going on, or whose probes are yet to return.
     pause: Option<Pause>,
     next_pause: Time,
@@ -76,6 +78,7 @@ impl Autorate {
             settings,
             targets,
             blame: Blame::default(),
+            settling: Settling::default(),
             pause: None,
             next_pause: now,
             busy_until: now,
@@ -113,7 +116,8 @@ impl Autorate {
                 lane.fall_back();
             }
         }
-        if self.pause.is_some() || self.any(|lane| !lane.is_idle(now) || lane.has_queue()) {
+        let is_paused = self.pause.is_some() || self.settling.is_paused(now);
+        if is_paused || self.any(|lane| !lane.is_idle(now) || lane.has_queue()) {
             self.busy_until = now + STAYS_BUSY;
         }
         self.targets.follow_paths(now, self.threshold());
@@ -148,6 +152,10 @@ impl Autorate {
         {
             return;
         }
+        let round_trip = self.targets.round_trip(self.now);
+        let is_in_use = self.any(|lane| !lane.is_idle(self.now));
+        (self.settling).handle_reply(self.now, latest.fell, round_trip, is_in_use);
+        let is_settled = !self.settling.is_falling();
         let feedback = self.feedback();
         let Findings { samples, may_grow } = self.interpret(&latest);
         for direction in DIRECTIONS {
@@ -155,7 +163,8 @@ impl Autorate {
             lane.noise
                 .push(part(&latest, direction).unwrap_or(latest.queue));
             if let Some(sample) = samples[direction] {
-                lane.handle_sample(self.now, sample, feedback, may_grow[direction]);
+                let may_grow = may_grow[direction] && is_settled;
+                lane.handle_sample(self.now, sample, feedback, may_grow);
             }
         }
     }
@@ -171,7 +180,7 @@ impl Autorate {
         let holds = |pause: Pause| pause.holds(self.now, direction);
         Decision {
             rate: self.lanes[direction].rate(),
-            is_paused: self.pause.is_some_and(holds),
+            is_paused: self.pause.is_some_and(holds) || self.settling.is_paused(self.now),
         }
     }
 

@@ -12,6 +12,7 @@ mod lane;
 mod meter;
 mod noise;
 mod pause;
+mod settling;
 mod target;
 mod targets;
 

@@ -39,6 +39,8 @@ pub struct Measurement {
     pub queue: f64,
     /// The part of that which was on the way out, if the far end's clock tells.
     pub outward: Option<f64>,
+    /// By how much it has lowered the baseline.
+    pub fell: f64,
 }
 
 #[derive(Debug)]
@@ -144,6 +146,7 @@ impl Target {
             returned: reply.received,
             queue,
             outward,
+            fell: before - baseline,
         })
     }
 

@@ -249,6 +249,26 @@ fn a_new_address_does_not_hide_a_standing_queue() {
 }
 
 #[test]
+fn a_queue_that_stands_at_the_start_is_not_taken_for_the_path() {
+    for (direction, load) in [(UP, Load::Tcp), (UP, Load::Udp(30.0)), (DOWN, Load::Tcp)] {
+        for capacity in [7.0, 3.0] {
+            let mut world = World::new(limits(5.0, 20.0), limits(5.0, 20.0), 2);
+            world.ways[direction].capacity = capacity;
+            world.ways[direction].buffer = 400e3;
+            world.ways[direction].load = load;
+            world.start_after(10.0);
+            world.run(6.0);
+            let record = &world.run(10.0)[direction];
+            if capacity > 5.0 {
+                assert_good("started under load", record, 0.85, 15.0);
+            } else {
+                assert!(record.shortfall > 7.0, "{direction}: {}", record.shortfall);
+            }
+        }
+    }
+}
+
+#[test]
 fn with_no_answers_the_rate_is_the_floor_until_they_return() {
     let mut world = busy(UP, 2);
     world

@@ -191,6 +191,15 @@ impl World {
         }
     }
 
+    /// Runs with nothing scheduled, and then starts a new controller.
+    pub fn start_after(&mut self, seconds: f64) {
+        let limits = std::mem::take(&mut self.limits);
+        self.run(seconds);
+        self.limits = limits;
+        let settings = self.controller.settings().clone();
+        self.controller = Autorate::new(time(self.now()), settings);
+    }
+
     pub fn only_echoes(&mut self) {
         self.reflectors.iter_mut().for_each(|one| one.clock = None);
     }
