@@ -113,12 +113,12 @@ impl Wire {
         Self::new(bandwidth.scale(105, 100))
     }
 
-    fn qdisc(&self) -> Qdisc {
+    fn filter(&self) -> Tbf {
         // With a smaller bucket, every late timer would cost the wire some of its rate.
         let least = Bytes::new(4 * FRAME);
         let burst = self.rate.bytes_in(Duration::from_millis(4)).max(least);
         let limit = self.rate.bytes_in(self.queue).max(least);
-        Qdisc::Tbf(Tbf::new(self.rate, burst, limit))
+        Tbf::new(self.rate, burst, limit)
     }
 }
 
@@ -204,7 +204,12 @@ impl Lab {
             netlink.set_link(index, LinkAttribute::Controller(bridge))?;
             if let Some(wire) = wire {
                 netlink
-                    .add_qdisc(index, TcHandle::ROOT, handle(1, 0), &wire.qdisc())
+                    .add_qdisc(
+                        index,
+                        TcHandle::ROOT,
+                        handle(1, 0),
+                        &Qdisc::Tbf(wire.filter()),
+                    )
                     .context("cannot add a tbf qdisc; try `modprobe sch_tbf`")?;
             }
             netlink.set_up(index, true)?;
@@ -227,7 +232,12 @@ impl Lab {
     pub fn set_wire(&self, port: &Port, wire: Wire) -> Result<()> {
         let switch = self.switch(port).context("only a wire can be changed")?;
         let index = switch.index(&format!("eth{}", port.member - 1))?;
-        Ok((switch.netlink()?).change_qdisc(index, TcHandle::ROOT, &wire.qdisc())?)
+        // A GSO packet that was queued whole would never leave a bucket that has shrunk below it.
+        let filter = Qdisc::Tbf(Tbf {
+            split_above: Some(Bytes::new(FRAME)),
+            ..wire.filter()
+        });
+        Ok((switch.netlink()?).change_qdisc(index, TcHandle::ROOT, &filter)?)
     }
 
     /// Joins two hosts through a thread of this process, which takes `round_trip`. It returns the
