@@ -202,6 +202,13 @@ fn a_range_is_refused_without_an_address_that_can_be_probed() {
 }
 
 #[test]
+fn an_address_on_the_lan_gets_a_warning() {
+    let line = Line::new(Direction::Out);
+    let manager = line.manage(Engine::Kernel, "--probe 10.0.1.2 --exempt on-link");
+    manager.wait_for("10.0.1.2 is exempt").unwrap();
+}
+
+#[test]
 fn the_speed_of_a_virtual_device_is_refused_with_the_mend() {
     let line = Line::new(Direction::Out);
     line.host().shell("ip tuntap add tun0 mode tun");

@@ -48,7 +48,7 @@ pub struct Args {
     #[arg(long, default_value = "kernel", requires = "interface")]
     engine: EngineKind,
     /// What the link adds to each frame: ethernet, pppoe, docsis, vdsl, or a number of bytes
-    /// [default: 0]
+    /// [default: 0, or ethernet at the driver's speed]
     #[arg(long, value_name = "NAME|BYTES", requires = "interface")]
     overhead: Option<Overhead>,
     /// Remove a qdisc that somebody else put on the interface; it is not put back on exit

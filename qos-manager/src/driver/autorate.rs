@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, io, iter::successors, net::IpAddr, time::Duration};
 
 use intserv::{Bytes, Direction, Time};
+use ipnet::IpNet;
 use qos_autorate::{Autorate, Both, Counts, Decision, Limits, Probe, Settings};
 use qos_netlink::{Link, Netlink};
 use qos_shape::sys::now;
@@ -38,6 +39,7 @@ struct Address {
     /// Why its last probe could not be sent.
     error: Option<io::Error>,
     was_silent: bool,
+    was_exempt: bool,
 }
 
 /// Ticks the controllers for as long as the driver runs.
@@ -138,8 +140,17 @@ impl Probing {
         }
     }
 
-    fn log_changes(&mut self, interface: &str) {
+    fn log_changes(&mut self, interface: &str, exempt: &[IpNet]) {
         for (&address, state) in &mut self.addresses {
+            let is_exempt = exempt.iter().any(|prefix| prefix.contains(&address));
+            if is_exempt && !state.was_exempt {
+                tracing::warn!(
+                    interface,
+                    "{address} is exempt, so it is likely on this side of the bottleneck, where \
+                     probes show no queue: give --probe an address beyond it"
+                );
+            }
+            state.was_exempt = is_exempt;
             let is_silent = self.controller.is_silent(address);
             match (is_silent, &state.error) {
                 _ if is_silent == state.was_silent => {}
@@ -227,7 +238,9 @@ impl Driver {
             interface.note_probe();
         }
         probing.read_replies();
-        probing.log_changes(name);
+        if let Some(enforcer) = self.enforcer(name) {
+            probing.log_changes(name, enforcer.exempt());
+        }
         self.apply_rates(name, Some(&probing.controller));
     }
 
