@@ -29,6 +29,13 @@ fn sent_packets(host: &Host, name: &str) -> u64 {
     one["counters"]["sent_packets"].as_u64().unwrap()
 }
 
+fn guaranteed_packets(host: &Host) -> u64 {
+    let status = host.status();
+    let queues = status["interfaces"][0]["queues"].as_array().unwrap();
+    let queue = queues.iter().find(|one| one["name"] == "guaranteed");
+    queue.unwrap()["counters"]["sent_packets"].as_u64().unwrap()
+}
+
 fn an_urgent_request_shrinks_before_it_suspends_and_both_return(engine: Engine) {
     let bed = Bed::pair(engine);
     let reserve = |port: u16, name: &str, spec: &str| {
@@ -68,12 +75,12 @@ fn an_urgent_request_shrinks_before_it_suspends_and_both_return(engine: Engine) 
     let second = reserve(9004, "second", "--rate 5M --priority 9");
     let line = files.wait_for("lost for now").unwrap();
     assert!(line.contains("priority 9"), "{line}");
-    let [unprotected, urgent] = streams(&bed, [(9002, 6500), (9004, 4500)]);
+    let before = guaranteed_packets(&bed.sender);
+    let [suspended, urgent] = streams(&bed, [(9002, 6500), (9004, 4500)]);
     assert_eq!(urgent.lost(), 0);
-    assert!(
-        unprotected.lost() > 0 || unprotected.median_delay() > 5 * urgent.median_delay(),
-        "{unprotected:?} beside {urgent:?}"
-    );
+    // What the suspended one sends still arrives, but as best effort.
+    assert!(!suspended.arrivals.is_empty());
+    assert_eq!(guaranteed_packets(&bed.sender) - before, urgent.sent);
 
     // What cannot fit even so disturbs nobody.
     let before = rates(&bed.sender);
