@@ -129,6 +129,17 @@ fn a_program_under_a_reservation_has_the_lans_speed_too() {
     assert_rate("through the gateway", far, Rate::from_mbit(2), 0.85, 1.05);
 }
 
+#[test]
+fn so_it_has_on_the_network_of_another_interface() {
+    let home = Home::new();
+    let _manager = home.gateway.manager(Engine::Kernel, "eth1", WAN);
+    let runner = home.gateway.qos("run --rate 2mbit -- iperf3");
+    let inside = (home.host_port.v4, 5201).into();
+    let transfer = Iperf::start_with(runner, &home.host, inside, "-t 60").warmed_up();
+    let (_, rate) = transfer.during(|| sleep(Duration::from_secs(2)));
+    assert!(rate > WAN.scale(3, 1), "{rate}");
+}
+
 fn on_link_follows_the_addresses(engine: Engine) {
     let home = Home::new();
     let _manager = home.manager(engine, "on-link");

@@ -29,7 +29,7 @@ use intserv::{Direction, FlowPattern, Handle};
 pub use mailbox::{Mailbox, Stopped, Urgency, spawn};
 use qos_core::{
     Action, Error, Event, EventKind, Grant, Manager, Owner, Placement, Refusal, Request,
-    Reservation, Selector, Session, Update,
+    Reservation, Session, Update,
 };
 use qos_netlink::{Link, Netlink};
 
@@ -177,19 +177,13 @@ impl Driver {
         let higher = old
             .filter(|old| old.flowspec.rate() > session.grant.flowspec.rate())
             .cloned();
+        self.tell_what_is_elsewhere(handle, interface);
         let no_engine = || Error::Install(format!("{interface} has no engine"));
         let enforcer = self.enforcer(interface).ok_or_else(no_engine)?;
         coverage::check_exempt(name, direction, enforcer.exempt(), selectors)?;
-        let has_one_far_end = |one: &Selector| one.flow.to.address().is_some();
-        let is_narrow = !selectors.is_empty() && selectors.iter().all(has_one_far_end);
-        let may_be_exempt = !(is_narrow || enforcer.exempt().is_empty());
         let tell_senders = |grant: &Grant| {
-            let Some(page) = &page else {
-                return;
-            };
-            page.reconfigure(qos_shape::sys::now(), &grant.flowspec, grant.buffers);
-            if may_be_exempt {
-                page.allow_for_exemptions();
+            if let Some(page) = &page {
+                page.reconfigure(qos_shape::sys::now(), &grant.flowspec, grant.buffers);
             }
         };
         // Senders slow down before their pool shrinks, and speed up after it has grown.
@@ -210,6 +204,14 @@ impl Driver {
         let Error::Refused(Refusal::Unmanaged(name)) = &error else {
             return error;
         };
+        if self
+            .links
+            .iter()
+            .any(|link| link.loopback && link.name == *name)
+        {
+            let mend = "the flow's destination is this host: for what arrives from elsewhere, add --incoming";
+            return Refusal::Uncovered(format!("{error}; but {mend}")).into();
+        }
         let is_managed = |link: &Link| self.interfaces.contains_key(&link.name);
         coverage::suggest_port(&self.links, name, is_managed).map_or(error, Error::from)
     }

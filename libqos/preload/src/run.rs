@@ -14,7 +14,7 @@ use qos_shape::{
     Mapping,
     attach::{Channel, Op, Request},
     run::Ticket,
-    sys::{errno, set_errno},
+    sys::{Description, errno, set_errno},
 };
 
 use crate::real;
@@ -83,6 +83,11 @@ fn ask(ticket: &Ticket, op: Op, fd: Option<BorrowedFd>, to: Option<SocketAddr>) 
 }
 
 impl Run {
+    /// Whether what `socket` sends to `to` is under the reservation.
+    pub fn covers(&self, socket: &Description, to: SocketAddr) -> bool {
+        self.ticket.covers(socket, to) && !self.page.elsewhere().contains(to.ip())
+    }
+
     /// Shows `qos run` a socket, to be tagged or signalled. A send does not `wait` for that.
     pub fn show(&self, fd: RawFd, to: Option<SocketAddr>, wait: bool) {
         if self.page.wants_sockets() {

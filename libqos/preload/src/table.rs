@@ -187,7 +187,7 @@ impl Entry {
             self.set_sizes(sizes);
             self.cookie.store(sys::cookie(fd).unwrap_or(0), Relaxed);
             self.destination.store(0, Relaxed);
-            match socket.peer.map(|peer| run.ticket.covers(&socket, peer)) {
+            match socket.peer.map(|peer| run.covers(&socket, peer)) {
                 _ if !sizes.is_stream() && socket.peer.is_none() => UNCONNECTED,
                 Some(true) if sizes.is_stream() && !is_established(fd) => UNKNOWN,
                 Some(true) => CONNECTED,
@@ -204,7 +204,7 @@ impl Entry {
     #[cold]
     fn consider(&self, run: &Run, fd: c_int, to: SocketAddr) -> bool {
         let saved = sys::errno();
-        let socket = Description::of(fd).filter(|socket| run.ticket.covers(socket, to));
+        let socket = Description::of(fd).filter(|socket| run.covers(socket, to));
         self.destination
             .store(digest(to) | u64::from(socket.is_some()), Relaxed);
         if let Some(socket) = socket {

@@ -4,6 +4,7 @@
 //! What a send runs takes no lock and allocates nothing, so it is safe in a signal handler.
 
 pub mod attach;
+mod elsewhere;
 mod gate;
 mod hold;
 mod mapping;
@@ -11,6 +12,7 @@ mod page;
 pub mod run;
 pub mod sys;
 
+pub use elsewhere::Elsewhere;
 pub use gate::{Gate, Observer};
 pub use hold::Held;
 pub use mapping::Mapping;

@@ -11,6 +11,7 @@ use std::{
 
 use intserv::{Flowspec, Rate, Service, Time};
 
+use crate::Elsewhere;
 use crate::hold::{Held, Hold};
 
 /// Times are kept in sixteenths of a nanosecond, and times per byte with 16 more bits.
@@ -140,6 +141,7 @@ pub struct Page {
     streams_held: Hold,
     /// Whether session-level shaping is only the default of guaranteed service.
     shaping_is_default: AtomicU32,
+    elsewhere: Elsewhere,
 }
 
 fn ticks(time: Time) -> u64 {
@@ -214,12 +216,9 @@ impl Page {
         self.shaping_is_default.store(1, Relaxed);
     }
 
-    /// The manager says, after [`Self::configure`], that some of what is sent may be exempt. Senders
-    /// cannot tell which, so unless a shaping was chosen, the engine alone holds the rate.
-    pub fn allow_for_exemptions(&self) {
-        if self.shaping_is_default.load(Relaxed) != 0 {
-            self.buffers.store(0, Relaxed);
-        }
+    /// The manager says which destinations are not behind the reservation's link.
+    pub fn elsewhere(&self) -> &Elsewhere {
+        &self.elsewhere
     }
 
     #[inline]

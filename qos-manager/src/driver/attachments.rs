@@ -3,10 +3,11 @@
 use std::{os::fd::OwnedFd, sync::Arc};
 
 use intserv::{Direction, Handle};
+use ipnet::IpNet;
 use qos_core::{Error, Owner, Refusal, Reservation};
 use qos_shape::Mapping;
 
-use super::Driver;
+use super::{Driver, exempt};
 
 /// What a reservation's senders shape by.
 #[derive(Debug, Clone)]
@@ -99,6 +100,25 @@ impl Driver {
             }
         }
         Ok(offered)
+    }
+
+    /// Tells the shim which destinations the engine of `link` will never see.
+    pub(super) fn tell_what_is_elsewhere(&mut self, handle: Handle, link: &str) {
+        // The page of an RSVP sender is not its owner's, and serves flows on every link.
+        let attachments = self.attachments.get(&handle);
+        let Some(page) = attachments
+            .filter(|one| one.page_is_owners)
+            .and_then(Attachments::mapping)
+        else {
+            return;
+        };
+        let exempt = self
+            .enforcer(link)
+            .map(|enforcer| enforcer.exempt().to_vec());
+        let mut elsewhere = exempt.unwrap_or_default();
+        elsewhere.extend(exempt::other_networks(&mut self.netlink, &self.links, link));
+        let parts = |prefix: &IpNet| (prefix.addr(), prefix.prefix_len());
+        page.elsewhere().set(elsewhere.iter().map(parts));
     }
 
     /// Stops shaping by a page whose owner has gone. If we died while it said that the pool was

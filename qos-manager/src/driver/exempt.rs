@@ -1,4 +1,5 @@
-//! The prefixes that an interface's exemptions stand for at present.
+//! The far ends that an interface's engine does not see: what its exemptions stand for at present,
+//! and the networks of other interfaces.
 
 use std::net::IpAddr;
 
@@ -32,6 +33,28 @@ pub fn prefixes(
         }
     }
     Ok(IpNet::aggregate(&prefixes))
+}
+
+/// The networks that this host is on by other interfaces than `name`, such as its containers'.
+pub fn other_networks(netlink: &mut Netlink, links: &[Link], name: &str) -> Vec<IpNet> {
+    let link = links.iter().find(|link| link.name == name);
+    let paths = link
+        .map(|link| topology::paths(link.index, links))
+        .unwrap_or_default();
+    let mut own = Vec::new();
+    let mut others = Vec::new();
+    for address in netlink.addresses().unwrap_or_default() {
+        let list = if paths.contains(&address.index) {
+            &mut own
+        } else {
+            &mut others
+        };
+        list.extend(IpNet::new(address.address, address.prefix).map(|network| network.trunc()));
+    }
+    // A network that both are on, as the link-local one, may be reached by either.
+    let overlap = |one: &IpNet, other: &IpNet| one.contains(other) || other.contains(one);
+    others.retain(|other| !own.iter().any(|one| overlap(one, other)));
+    IpNet::aggregate(&others)
 }
 
 fn on_link(link: &Link, links: &[Link]) -> qos_netlink::Result<Vec<IpNet>> {
