@@ -81,7 +81,42 @@ fn a_download_is_not_slowed_by_the_same_programs_limit(engine: Engine) {
     assert_rate("the upload", up, Rate::from_kbit(100), 0.2, 1.8);
 }
 
+fn the_totals_of_the_queues_never_fall_as_a_session_changes_its_service(engine: Engine) {
+    let bed = Bed::pair(engine);
+    let _held = bed
+        .sender
+        .reserve("--name moving --proto udp --to :7000 --rate 1mbit");
+    let stream = Stream::voice().lasting(Duration::from_millis(200));
+    let total = |queue: usize| {
+        let queues = &bed.sender.status()["interfaces"][0]["queues"];
+        queues[queue]["counters"]["sent_packets"].as_u64().unwrap()
+    };
+    let send = || {
+        stream
+            .run(&bed.sender, &bed.receiver, bed.to(7000))
+            .unwrap()
+            .sent
+    };
+    let mut reserved = send();
+    for spec in ["--limit 2mbit", "--service background"] {
+        let before = total(3);
+        bed.sender
+            .qos(&format!("modify moving --reset {spec}"))
+            .finish()
+            .exits(0);
+        let unreserved = send();
+        bed.sender
+            .qos("modify moving --reset --rate 1mbit")
+            .finish()
+            .exits(0);
+        reserved += send();
+        assert_eq!(total(1), reserved, "{spec}");
+        assert!(total(3) >= before + unreserved, "{spec}");
+    }
+}
+
 on_both_engines!(
+    the_totals_of_the_queues_never_fall_as_a_session_changes_its_service,
     a_limit_holds_on_a_link_that_is_all_reserved,
     a_limit_beside_a_rate_is_a_ceiling,
     background_fills_the_link_and_yields_to_one_connection,

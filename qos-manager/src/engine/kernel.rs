@@ -42,8 +42,10 @@ pub struct Kernel {
     sessions: HashMap<Slot, Session>,
     /// Removed sessions that still hold packets.
     draining: HashMap<Slot, Draining>,
-    /// What removed sessions had counted.
+    /// What sessions had counted in a queue when they left it.
     retired: Totals,
+    /// For a session that has changed its queue: the part of its class's counts that is retired.
+    carried: HashMap<Slot, Stats>,
     /// Whether the last reading of all classes missed a session's.
     has_lost_class: bool,
 }
@@ -129,6 +131,7 @@ impl Kernel {
             sessions: HashMap::new(),
             draining: HashMap::new(),
             retired: Default::default(),
+            carried: HashMap::new(),
             has_lost_class: false,
         };
         engine.install().with_context(|| {
@@ -205,7 +208,32 @@ impl Kernel {
         self.netlink.class_stats(self.index, class).ok()
     }
 
+    /// What the class of `slot` has counted since its session came to its present queue.
+    fn since_last_move(&self, slot: Slot, stats: Stats) -> Stats {
+        let before = self.carried.get(&slot).copied().unwrap_or_default();
+        Stats {
+            packets: stats.packets.saturating_sub(before.packets),
+            bytes: stats.bytes.saturating_sub(before.bytes),
+            drops: stats.drops.saturating_sub(before.drops),
+            ..stats
+        }
+    }
+
+    /// Leaves what a session has counted with its queue, whose totals must never fall.
+    fn retire(&mut self, session: &Session) -> Stats {
+        let stats = self.stats(tree::class(session.slot)).unwrap_or_default();
+        let sent = Stats {
+            backlog_packets: 0,
+            backlog_bytes: 0,
+            ..self.since_last_move(session.slot, stats)
+        };
+        add_up(self.retired.of(session), counters(sent));
+        self.carried.insert(session.slot, stats);
+        stats
+    }
+
     fn delete_class(&mut self, slot: Slot) {
+        self.carried.remove(&slot);
         if let Err(error) = self.netlink.delete_class(self.index, tree::class(slot)) {
             tracing::debug!(%error, "cannot remove a class");
         }
@@ -220,6 +248,13 @@ impl Engine for Kernel {
         let draining = self.draining.remove(&slot).map(|one| one.parent);
         let old_parent = old.as_ref().map(parent).or(draining);
         let stays = old_parent == Some(parent(session));
+        let treatment = |session: &Session| session.grant.load().treatment;
+        if let Some(old) = old
+            .as_ref()
+            .filter(|old| treatment(old) != treatment(session))
+        {
+            self.retire(old);
+        }
         if old_parent.is_some() && !stays {
             // A class cannot move, so a change to or from background costs what is in its queue.
             self.filters
@@ -247,13 +282,7 @@ impl Engine for Kernel {
         if let Err(error) = self.filters.set(&mut self.netlink, class, &[]) {
             tracing::debug!(%error, "cannot remove a filter");
         }
-        let stats = self.stats(class).unwrap_or_default();
-        let sent = Stats {
-            backlog_packets: 0,
-            backlog_bytes: 0,
-            ..stats
-        };
-        add_up(self.retired.of(&session), counters(sent));
+        let stats = self.retire(&session);
         let parent = session::parent(session.grant.load());
         let demoted = tree::draining_class(&self.model);
         if stats.backlog_packets > 0
@@ -353,7 +382,8 @@ impl Engine for Kernel {
                 None if class.handle == BEST_EFFORT => &mut totals.best_effort,
                 None => continue,
             };
-            add_up(total, counters(class.stats));
+            let stats = self.since_last_move(Slot(class.handle.minor), class.stats);
+            add_up(total, counters(stats));
         }
         let queue = |name: &str, counters| Queue {
             name: name.into(),
