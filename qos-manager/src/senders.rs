@@ -44,7 +44,7 @@ pub enum Error {
     NoNamespace { name: String, cause: std::io::Error },
     #[error(
         "no veth leads from the network namespace {0} to the manager's: reserve for its address \
-         with --from, or run a manager in it; if it is the manager's own, name a unit or a cgroup"
+         (--from, or with --incoming --to), or run a manager in it; if it is the manager's own, name a unit or a cgroup"
     )]
     NoVeth(String),
     #[error(

@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use intserv::{
-    Bytes, Delay, Demand, Flow, FlowPattern, Options, ProtocolPattern, Rate, Service, Spec,
-    Treatment, Tspec,
+    Bytes, Delay, Demand, Direction, Flow, FlowPattern, Options, ProtocolPattern, Rate, Service,
+    Spec, Treatment, Tspec,
 };
 use qos_daemon::config::hosts::NamedEndpoint;
 
@@ -243,6 +243,12 @@ pub struct PlaceArgs {
 }
 
 impl PlaceArgs {
+    /// Whether the interface is named, or follows from the far end of `flows`.
+    pub fn is_placed(&self, direction: Direction, flows: &[FlowPattern]) -> bool {
+        let has_far_end = |flow| direction.outward(flow).to.prefix().is_some();
+        self.interface.is_some() || flows.first().is_some_and(has_far_end)
+    }
+
     pub fn request(&self, demand: Demand, default_name: &str) -> libqos::Request {
         libqos::Request::from_demand(demand)
             .name(self.name.as_deref().unwrap_or(default_name))

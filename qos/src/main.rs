@@ -36,6 +36,7 @@ mod perf;
 mod plot;
 mod release;
 mod reserve;
+mod route;
 mod run;
 mod setup;
 mod shell;

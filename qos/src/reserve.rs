@@ -3,7 +3,7 @@
 mod rsvp;
 
 use anyhow::{Result, bail};
-use intserv::duration;
+use intserv::{Direction, duration};
 use libqos::{Event, Grant};
 pub use rsvp::{PREEMPTED, Signalling, describe_rsvp, first_answer, hops, signal};
 
@@ -59,6 +59,8 @@ pub fn main(args: &Args) -> Result<()> {
         if args.watch_sockets {
             request = request.watch_sockets();
         }
+        let direction = Direction::from_incoming(args.incoming);
+        let is_placed = args.place.is_placed(direction, &flows);
         let request = flows.into_iter().fold(request, libqos::Request::pattern);
         let reservation = who
             .into_iter()
@@ -66,6 +68,9 @@ pub fn main(args: &Args) -> Result<()> {
             .reserve()?;
         let grant = reservation.grant();
         say!("{} for {subject}", describe_grant(&grant));
+        if !is_placed && let Some(note) = crate::route::note(&grant.interface) {
+            tell!("{note}");
+        }
         if let Some(what) = grant.uncovered {
             say!("not all is covered: {what}");
         }
@@ -89,13 +94,12 @@ pub fn describe_grant(grant: &Grant) -> String {
     let ceiling = grant.limit.map(|limit| format!(" up to {limit}"));
     let ceiling = ceiling.unwrap_or_default();
     if !grant.is_reserved {
-        let service = if grant.is_background {
-            "background"
-        } else {
-            "best effort"
+        let service = match grant.is_background {
+            true => "background service",
+            false => "best effort",
         };
         return format!(
-            "reserved nothing: {service}{ceiling} {way} {} (handle {})",
+            "reserved {service}{ceiling} {way} {} (handle {}, no promise)",
             grant.interface, grant.handle
         );
     }

@@ -123,6 +123,37 @@ fn a_user_may_name_only_a_port_of_their_own() {
     );
 }
 
+#[test]
+fn a_flow_that_cannot_arrive_is_refused_with_its_mend() {
+    let bed = Bed::new(1, 0);
+    let host = &bed.receiver;
+    let refusal = |flow: &str| {
+        let reserve = host.qos(&format!("reserve --proto udp {flow} --rate 1M"));
+        reserve.finish().exits(3).stderr
+    };
+    let first = manager(host, Engine::Kernel);
+    let far = bed.source().v4;
+    assert!(refusal(&format!("--incoming --to {far}")).contains("--to is this side"));
+    assert!(refusal(&format!("--to {}", bed.to(5004))).contains("add --incoming"));
+    drop(first);
+
+    for (kind, flow) in [("bridge", "--incoming --to"), ("macvlan", "--from")] {
+        let parent = if kind == "macvlan" { "link eth0" } else { "" };
+        host.shell(&format!(
+            "ip link add shared up {parent} type {kind}; ip address add 10.7.0.1/24 dev shared"
+        ));
+        if kind == "bridge" {
+            host.shell(
+                "ip link add port up master shared type veth peer name peer; ip link set peer up",
+            );
+        }
+        let _manager = host.manager_with("--interface shared --bandwidth 9M --download 9M");
+        assert!(refusal(&format!("{flow} 10.7.0.2")).contains("is beside this host"));
+        host.reserve(&format!("--proto udp {flow} 10.7.0.1 --rate 1M"));
+        host.shell("ip link del shared");
+    }
+}
+
 /// A router that hides the bed's receiver, and forwards its own port 6000 to that host's 5004.
 fn behind_nat(engine: Engine) -> (Bed, Process) {
     let bed = Bed::new(1, 0);

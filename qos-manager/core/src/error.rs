@@ -173,9 +173,19 @@ impl Error {
     /// Says that there is no interface `name`, and names some of those that there are.
     pub fn unknown_interface<'a>(name: &str, all: impl IntoIterator<Item = &'a String>) -> Self {
         const SHOWN: usize = 20;
+        // The manager's own devices are called `qos`, an interface's index, and their role.
+        let is_theirs = |name: &&String| {
+            let rest = name.strip_prefix("qos").unwrap_or_default();
+            !rest.starts_with(|c: char| c.is_ascii_digit())
+        };
         Self::UnknownInterface {
             name: name.into(),
-            known: all.into_iter().take(SHOWN).cloned().collect(),
+            known: all
+                .into_iter()
+                .filter(is_theirs)
+                .take(SHOWN)
+                .cloned()
+                .collect(),
         }
     }
 }

@@ -47,6 +47,20 @@ enum Escape {
     )]
     WhichPort { bridge: String, port: String },
     #[error(
+        "{near_end} is beyond {managed}, so nothing for it arrives there: with --incoming, --to is \
+         this side and --from is the far one"
+    )]
+    Swapped { near_end: IpNet, managed: String },
+    #[error(
+        "{near_end} is beside this host on the {kind} {managed}, so its packets pass that by: \
+         manage the interface that leads to the line, and name it with --interface"
+    )]
+    Sibling {
+        near_end: IpNet,
+        kind: String,
+        managed: String,
+    },
+    #[error(
         "{flow} is exempt on {managed}, as part of {prefix}, so it is not scheduled: if it crosses \
          the bottleneck, narrow the manager's --exempt; if not, it needs no reservation"
     )]
@@ -125,6 +139,7 @@ pub fn check(
             let managed = managed.name.clone();
             return Err(Escape::Tunnel { tunnel, managed }.into());
         }
+        check_near_end(netlink, managed, direction, &selector.flow)?;
         if is_bridge(managed) && is_bridged(netlink, links, managed, selector) {
             const SHOWN: usize = 8;
             let names = ports(managed, links).map(|port| port.name.as_str());
@@ -134,6 +149,51 @@ pub fn check(
         }
     }
     Ok(())
+}
+
+/// Fails if the source of the `outward` flow is neither this host nor behind it.
+fn check_near_end(
+    netlink: &mut Netlink,
+    managed: &Link,
+    direction: Direction,
+    outward: &FlowPattern,
+) -> Result<(), Escape> {
+    let kind = managed.kind.clone().unwrap_or_default();
+    let is_incoming = direction == Direction::In;
+    // Others can be on these without being on the line. For what leaves, `is_bridged` knows more.
+    let has_siblings = ["macvlan", "ipvlan"].contains(&&*kind) || is_incoming && is_bridge(managed);
+    let is_unicast = |prefix: &IpNet| prefix.prefix_len() > 0 && !prefix.addr().is_multicast();
+    let near_end = outward.from.prefix().filter(is_unicast);
+    let Some(near_end) = near_end.filter(|_| is_incoming || has_siblings) else {
+        return Ok(());
+    };
+    // A prefix may be routed in parts, so both its ends have to agree.
+    let routes = [near_end.network(), near_end.broadcast()].map(|end| netlink.route_to(end));
+    let [Ok(Some(first)), Ok(Some(last))] = routes else {
+        return Ok(());
+    };
+    let addresses = netlink.addresses().unwrap_or_default();
+    let is_ours = addresses.iter().any(|one| near_end.contains(&one.address));
+    if is_ours
+        || [first, last]
+            .iter()
+            .any(|route| route.index != managed.index)
+    {
+        return Ok(());
+    }
+    let managed = managed.name.clone();
+    match first.gateway {
+        // A wide prefix may hold a LAN of ours between its ends.
+        Some(_) if is_incoming && near_end.prefix_len() == near_end.max_prefix_len() => {
+            Err(Escape::Swapped { near_end, managed })
+        }
+        None if has_siblings => Err(Escape::Sibling {
+            near_end,
+            kind,
+            managed,
+        }),
+        _ => Ok(()),
+    }
 }
 
 /// For flows that name neither an interface nor a destination: fails if most destinations are

@@ -2,11 +2,12 @@
 //! the processes that outlive the program.
 
 use anyhow::Result;
+use intserv::Direction;
 use libqos::{ErrorKind, Request, Reservation, Who};
 use qos_process::{Group, Hierarchy, Purpose, descendants};
 
 use super::{Args, Cover};
-use crate::reserve::describe_grant;
+use crate::{reserve::describe_grant, route};
 
 /// How the manager knows the program's packets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -57,6 +58,19 @@ impl Cover {
                 *line += "; a socket that never sends is not limited";
             }
             *line += &format!("; sockets that bypass the C library are found a moment late: {why}");
+        }
+        if !args.place.is_placed(Direction::Out, &self.ticket.filters) {
+            let placed = self.reservations().first().map(Reservation::grant);
+            lines.extend(placed.and_then(|grant| route::note(&grant.interface)));
+        }
+        let above = self
+            .cgroup
+            .as_ref()
+            .and_then(|group| group.cgroup().parent());
+        if above.is_some_and(|above| Purpose::of(&above).is_some()) {
+            lines.push(
+                "this takes the place of the reservation or limit that it was started under".into(),
+            );
         }
         lines.iter().for_each(|line| self.say(line));
         Ok(())
