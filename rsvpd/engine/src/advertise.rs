@@ -79,8 +79,8 @@ impl<H: Host> Node<H> {
                 repeats: 0,
                 retiring: false,
                 awaited: false,
-                is_owed: false,
                 is_unheeded: false,
+                is_deferred: false,
                 due: self.now,
                 senders: Default::default(),
             };
@@ -101,10 +101,7 @@ impl<H: Host> Node<H> {
         let envelope = wanted.envelope.clone();
         let content = digest(&wanted.message);
         let is_due = advert.due <= self.now;
-        let changed = content != advert.digest
-            || advert.retiring
-            || !wanted.confirms.is_empty()
-            || (advert.is_owed && is_due);
+        let changed = content != advert.digest || advert.retiring || !wanted.confirms.is_empty();
         // Past the retry limit, the same number again could be taken for a duplicate for ever.
         if is_due && advert.repeats == 0 && advert.id.is_some() && !advert.acked {
             self.unnumber(advert);
@@ -116,7 +113,6 @@ impl<H: Host> Node<H> {
         if changed {
             self.unnumber(advert);
             (advert.digest, advert.retiring, advert.repeats) = (content, false, REPEATS + 1);
-            advert.is_owed = false;
             self.outbox
                 .cancel_tears(state.session, &envelope, &wanted.message.body);
             self.drop_senders(state.session, advert, &wanted.message.body);
@@ -135,6 +131,7 @@ impl<H: Host> Node<H> {
         if !changed && advert.due > self.now {
             return;
         }
+        advert.is_deferred = false;
         advert.repeats = if expects_answer || in_doubt {
             advert.repeats.saturating_sub(1)
         } else {
@@ -175,6 +172,21 @@ impl<H: Host> Node<H> {
         }
     }
 
+    /// Puts off the refresh of the Paths by `interface`, whose reservation has been torn down. If that
+    /// is because the route has moved, a refresh before the PathTear comes would draw it back here.
+    pub(crate) fn defer_paths(&self, state: &mut State, interface: u32) {
+        let until = self.now + (2 * SETTLE).min(self.settings.refresh / 2);
+        for advert in &mut state.adverts {
+            let is_path =
+                matches!(advert.topic, Topic::Path { .. }) && advert.interface == interface;
+            let is_refresh = advert.repeats == 0 && !advert.retiring;
+            if is_path && is_refresh && !advert.is_deferred && advert.due < until {
+                advert.due = until;
+                advert.is_deferred = true;
+            }
+        }
+    }
+
     /// Whether a neighbour has acknowledged anything lately.
     fn acknowledges(&self, neighbor: IpAddr) -> bool {
         let neighbor = self.neighbors.table.get(&neighbor);
@@ -186,15 +198,15 @@ impl<H: Host> Node<H> {
     /// state, and returns when it is next due. That is nearly all that a steady router does.
     pub(crate) fn refresh_by_summary(&mut self, slot: Slot) -> Option<Time> {
         let (now, state) = (self.now, self.sessions.at(slot)?);
-        let is_plain = |advert: &Advert| {
-            advert.repeats == 0 && !advert.is_owed && summary(advert, &self.neighbors).is_some()
-        };
+        let is_plain =
+            |advert: &Advert| advert.repeats == 0 && summary(advert, &self.neighbors).is_some();
         if state.stale || state.next_expiry() <= now || !state.adverts.iter().all(is_plain) {
             return None;
         }
         for advert in state.adverts.iter_mut().filter(|advert| advert.due <= now) {
             self.outbox
                 .summarize(advert.interface, advert.topic.neighbor(), advert.id?);
+            advert.is_deferred = false;
             advert.due = next_refresh(now, &self.settings, &mut self.rng);
         }
         state.wake = state.next_wake();

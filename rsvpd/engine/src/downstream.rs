@@ -103,6 +103,11 @@ impl<H: Host> Node<H> {
                     .retain(|out| is_right_way && out.0 != terms.incoming);
             }
         }
+        // No data comes by a link that is down, and no PathTear either. Refreshes from here would
+        // draw the reservation away from the route that has taken over.
+        if incoming.is_some_and(|index| self.host.link(index).is_none()) {
+            route.outgoing.clear();
+        }
         route
     }
 

@@ -1,24 +1,12 @@
 //! Noticing that a neighbour has restarted or stopped, by its Hellos (RFC 3209, section 5) or its
-//! epoch (RFC 2961, section 4.2), and giving it its state back.
-//!
-//! Paths go first. A Resv would be refused where there is no path state yet, so each waits for its
-//! Path to come from the restarted node.
+//! epoch (RFC 2961, section 4.2).
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    net::IpAddr,
-    time::Duration,
-};
+use std::{collections::BTreeSet, net::IpAddr, time::Duration};
 
 use intserv::Time;
 use rsvp_wire::{Body, Hello, Message};
 
-use crate::{
-    Host, Node,
-    receive::Heard,
-    state::{Lease, Topic},
-    transmit::Envelope,
-};
+use crate::{Host, Node, receive::Heard, state::Lease, transmit::Envelope};
 
 /// A neighbour that has never answered this many is taken to know no Hello, and gets one in each
 /// refresh period.
@@ -28,8 +16,6 @@ const TRIES: u32 = 4;
 const MISSED: u32 = 8;
 /// Hellos a second to all the neighbours that have never answered. Their addresses may be forged.
 const TO_STRANGERS: u32 = 128;
-/// Finding a neighbour's sessions takes a pass over all, so there is this long between two.
-const BETWEEN_PASSES: Duration = Duration::from_millis(100);
 
 /// What is known of a neighbour's present run.
 #[derive(Debug, Default)]
@@ -69,9 +55,6 @@ pub struct Hellos {
     /// This node's Src_Instance.
     instance: u32,
     timers: BTreeSet<(Time, IpAddr)>,
-    /// The neighbours whose sessions need a pass, and whether each is owed its Paths.
-    revisits: BTreeMap<IpAddr, bool>,
-    next_pass: Time,
     stranger_budget: u32,
     next_budget: Time,
 }
@@ -85,13 +68,7 @@ impl Hellos {
     }
 
     pub fn next_timeout(&self) -> Option<Time> {
-        let pass = (!self.revisits.is_empty()).then_some(self.next_pass);
-        let request = self.timers.first().map(|timer| timer.0);
-        pass.into_iter().chain(request).min()
-    }
-
-    fn revisit(&mut self, neighbor: IpAddr) {
-        self.revisits.entry(neighbor).or_insert(false);
+        self.timers.first().map(|timer| timer.0)
     }
 
     fn allows_stranger(&mut self, now: Time) -> bool {
@@ -164,7 +141,7 @@ impl<H: Host> Node<H> {
             liveness.knows_hello = true;
             liveness.unanswered = 0;
             if std::mem::take(&mut liveness.is_silent) {
-                self.hellos.revisit(heard.from);
+                self.restoration.revisit(heard.from);
             }
         }
         if hello.is_request {
@@ -173,7 +150,7 @@ impl<H: Host> Node<H> {
     }
 
     fn handle_restart(&mut self, address: IpAddr) {
-        let (gap, hello) = (self.pacing_gap(), self.settings.hello);
+        let hello = self.settings.hello;
         let Some(neighbor) = self.neighbors.table.get_mut(&address) else {
             return;
         };
@@ -181,7 +158,7 @@ impl<H: Host> Node<H> {
         // The owners of one that was silent have been told already.
         let grace = hello
             .filter(|_| !old.is_silent)
-            .map(|interval| interval * MISSED + gap * 2 * neighbor.states as u32);
+            .map(|interval| interval * MISSED);
         // Its instance and its epoch are both learnt anew, so that one restart counts once.
         neighbor.liveness = Liveness {
             knows_hello: old.knows_hello,
@@ -193,7 +170,7 @@ impl<H: Host> Node<H> {
         };
         neighbor.rejects_ids = false;
         self.counters.restarts += 1;
-        self.hellos.revisits.insert(address, true);
+        self.restoration.resend_paths(address);
     }
 
     fn send_hello(&mut self, address: IpAddr, is_request: bool) {
@@ -211,17 +188,13 @@ impl<H: Host> Node<H> {
         self.transmit(&Envelope::direct(neighbor.interface, address), message);
     }
 
-    /// Sends the requests that are due, and follows up on what has been noticed.
+    /// Sends the requests that are due.
     pub(crate) fn handle_hello_timeout(&mut self) {
         while let Some(&(due, address)) = self.hellos.timers.first()
             && due <= self.now
         {
             self.hellos.timers.pop_first();
             self.poll_neighbor(address);
-        }
-        if !self.hellos.revisits.is_empty() && self.hellos.next_pass <= self.now {
-            self.hellos.next_pass = self.now + BETWEEN_PASSES;
-            self.revisit_sessions();
         }
     }
 
@@ -242,9 +215,14 @@ impl<H: Host> Node<H> {
             liveness.knows_hello = false;
         }
         let is_silent = liveness.knows_hello && liveness.unanswered >= MISSED && is_quiet;
+        if let Some(end) = &mut liveness.recovering_until
+            && self.restoration.is_pending(address)
+        {
+            *end = self.now + interval * MISSED;
+        }
         let has_recovered = liveness.recovering_until.take_if(|end| *end <= self.now);
         if has_recovered.is_some() || is_silent != liveness.is_silent {
-            self.hellos.revisit(address);
+            self.restoration.revisit(address);
         }
         liveness.is_silent = is_silent;
         let wait = match liveness.knows_hello || liveness.unanswered < TRIES {
@@ -255,54 +233,6 @@ impl<H: Host> Node<H> {
         if liveness.knows_hello || self.hellos.allows_stranger(self.now) {
             liveness.unanswered = liveness.unanswered.saturating_add(1);
             self.send_hello(address, true);
-        }
-    }
-
-    /// The time between two messages that restore a neighbour's state. Its limit is taken to be
-    /// like ours, and a quarter of that is left for all else.
-    fn pacing_gap(&self) -> Duration {
-        Duration::from_secs(4) / 3 / self.settings.limits.neighbor_messages.max(1)
-    }
-
-    /// Schedules a pass for each session that goes on to a neighbour in `revisits`.
-    fn revisit_sessions(&mut self) {
-        let revisits = std::mem::take(&mut self.hellos.revisits);
-        let gap = self.pacing_gap();
-        let mut turns = BTreeMap::new();
-        let mut next_turn = |neighbor| {
-            let turn = turns.entry(neighbor).or_insert(self.now);
-            std::mem::replace(turn, *turn + gap)
-        };
-        for state in self.sessions.iter_mut() {
-            let mut wake = Time::MAX;
-            for advert in &mut state.adverts {
-                let Topic::Path { via, .. } = advert.topic else {
-                    continue;
-                };
-                // The next RSVP node may lie beyond the gateway, or go by another address.
-                let beyond = (state.resvs.iter())
-                    .filter(|resv| resv.interface == advert.interface)
-                    .filter_map(|resv| Some(resv.origin.hop()?.address));
-                let mut next_hops = beyond.chain([via]);
-                let Some((&next, &is_owed)) =
-                    next_hops.find_map(|one| revisits.get_key_value(&one))
-                else {
-                    continue;
-                };
-                let turn = next_turn(next);
-                wake = wake.min(turn);
-                if is_owed && !advert.retiring {
-                    advert.is_owed = true;
-                    advert.repeats = 0;
-                    advert.due = turn;
-                }
-            }
-            state.stale |= wake < Time::MAX;
-            if wake < state.wake {
-                self.timers.remove(&(state.wake, state.slot));
-                self.timers.insert((wake, state.slot));
-                state.wake = wake;
-            }
         }
     }
 }

@@ -25,6 +25,7 @@ mod proxy;
 mod quota;
 mod receive;
 mod receiver;
+mod restore;
 mod resv;
 mod settings;
 mod state;

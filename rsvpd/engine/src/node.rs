@@ -16,6 +16,7 @@ use crate::{
     integrity::Security,
     neighbor::Neighbors,
     quota::Quotas,
+    restore::Restoration,
     state::{Grant, State},
     table::{Slot, Table},
     transmit::Outbox,
@@ -49,8 +50,9 @@ pub struct Node<H> {
     pub(crate) now: Time,
     pub(crate) rng: StdRng,
     pub(crate) sessions: Table,
-    pub(crate) timers: BTreeSet<(Time, Slot)>,
+    timers: BTreeSet<(Time, Slot)>,
     pub(crate) hellos: Hellos,
+    pub(crate) restoration: Restoration,
     pub(crate) neighbors: Neighbors,
     pub(crate) clients: Clients,
     pub(crate) quotas: Quotas,
@@ -76,6 +78,7 @@ impl<H: Host> Node<H> {
             now: Time::ZERO,
             outbox: Outbox::new(rng.random()),
             hellos: Hellos::new(rng.random()),
+            restoration: Restoration::default(),
             rng,
             sessions: Table::default(),
             timers: BTreeSet::new(),
@@ -102,7 +105,11 @@ impl<H: Host> Node<H> {
     /// When [`Node::handle_timeout`] is next needed.
     pub fn next_timeout(&self) -> Option<Time> {
         let session = self.timers.first().map(|timer| timer.0);
-        let others = [self.outbox.next_timeout(), self.hellos.next_timeout()];
+        let others = [
+            self.outbox.next_timeout(),
+            self.hellos.next_timeout(),
+            self.restoration.next_timeout(),
+        ];
         others.into_iter().flatten().chain(session).min()
     }
 
@@ -110,6 +117,7 @@ impl<H: Host> Node<H> {
     pub fn handle_timeout(&mut self, now: Time) {
         self.now = now;
         self.handle_hello_timeout();
+        self.handle_restoration_timeout();
         for _ in 0..BATCH {
             match self.timers.first() {
                 Some(&(due, slot)) if due <= now => {

@@ -35,8 +35,10 @@ fn answer_again(state: &mut State, previous: Hop, sender: Sender) {
             }
             Topic::Path { sender: of, .. } if of == sender && passes_on && !advert.retiring => {
                 // With no Ack to stop them, quick repeats would multiply from hop to hop.
-                advert.is_owed = advert.id.is_some();
-                advert.due = Time::ZERO;
+                match advert.id {
+                    Some(_) => advert.digest = 0,
+                    None => advert.due = Time::ZERO,
+                }
             }
             _ => {}
         }

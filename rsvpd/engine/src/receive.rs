@@ -206,6 +206,9 @@ impl<H: Host> Node<H> {
             return;
         }
         self.outbox.acknowledged(id.number, heard.from);
+        if matches!(ack, Ack::Received(_)) {
+            self.restoration.acknowledged(self.now, heard.from);
+        }
         if let Some(neighbor) = self.neighbors.table.get_mut(&heard.from) {
             neighbor.acknowledged = Some(self.now);
         }

@@ -286,7 +286,8 @@ impl<H: Host> Node<H> {
             return;
         };
         self.passing.clone_from(&heard.message.opaque);
-        self.edit(session, |_, state| {
+        self.edit(session, |node, state| {
+            node.defer_paths(state, heard.arrival.interface);
             state.resvs.retain_mut(|resv| {
                 if !resv.origin.is(hop.address) || resv.ask.style != style {
                     return true;

@@ -337,10 +337,10 @@ pub struct Advert {
     pub retiring: bool,
     /// Each copy asks for a confirmation, so no summary can stand in for it.
     pub awaited: bool,
-    /// The neighbour has restarted, so it is sent as new when it is due.
-    pub is_owed: bool,
     /// Its quick repeats brought no acknowledgement.
     pub is_unheeded: bool,
+    /// Its next refresh has been put off, which is done once at most.
+    pub is_deferred: bool,
     pub due: Time,
     /// SE only: the senders that it names.
     pub senders: ThinVec<Sender>,

@@ -1,6 +1,7 @@
 //! The real state machine on a network in virtual time.
 
 mod call;
+mod churn;
 mod examples;
 mod net;
 mod other_nodes;

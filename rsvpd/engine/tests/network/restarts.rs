@@ -143,3 +143,24 @@ fn what_was_acknowledged_is_not_denied_when_a_restarted_node_uses_its_numbers_ag
     let mut acks = net.log.iter().flat_map(|entry| &entry.2.acks);
     assert!(!acks.any(|ack| matches!(ack, Ack::Unknown(_))));
 }
+
+#[test]
+fn a_neighbour_that_is_slow_to_acknowledge_is_not_overrun() {
+    let mut net = plain_row(2);
+    for port in 1..=500 {
+        net.offer(0, net.home(1), port);
+        net.ask(1, (net.home(1), port), Style::Fixed, &[(1, &[0])]);
+        net.run(Duration::from_millis(2));
+    }
+    net.run(SECOND);
+    net.nodes[1] = net.boot(1, Settings::default());
+    net.drops = |from, message| from == 1 && message.body.kind() == Kind::Ack;
+    while net.nodes[1].counters().sessions == 0 {
+        net.run(MOMENT / 10);
+    }
+    net.run(4 * MOMENT);
+    assert_eq!(net.nodes[1].counters().sessions, 64);
+    net.drops = |_, _| false;
+    net.run(SECOND);
+    assert_eq!(net.nodes[1].counters().sessions, 500);
+}
