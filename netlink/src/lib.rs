@@ -17,6 +17,6 @@ pub use address::Address;
 pub use error::{Error, Result};
 pub use link::Link;
 pub use netlink_packet_route as packet;
-pub use route::{Route, RouteQuery, Transport};
+pub use route::{Route, RouteQuery, Selector, Transport};
 pub use socket::Netlink;
 pub use watch::Watcher;

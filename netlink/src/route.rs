@@ -4,7 +4,7 @@ mod flow;
 
 use std::net::IpAddr;
 
-pub use flow::{RouteQuery, Transport};
+pub use flow::{RouteQuery, Selector, Transport};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::{
     AddressFamily,

@@ -81,14 +81,12 @@ fn each_flow_is_reserved_on_the_link_that_its_ports_hash_to() {
     let (bed, _managers) = two_ways();
     let router = &bed.routers[0];
     // Addresses, protocol and ports.
-    for family in ["ipv4", "ipv6"] {
-        router
-            .sysctl(&format!("{family}/fib_multipath_hash_fields"), "0x37")
-            .unwrap();
-        router
-            .sysctl(&format!("{family}/fib_multipath_hash_policy"), "3")
-            .unwrap();
-    }
+    router
+        .sysctl("ipv4/fib_multipath_hash_fields", "0x37")
+        .unwrap();
+    router
+        .sysctl("ipv4/fib_multipath_hash_policy", "3")
+        .unwrap();
     router.shell(
         "ip route add 10.0.3.2 nexthop via 10.0.2.2 nexthop via 10.0.4.2; \
          ip route add fd00:3::2 nexthop via fd00:2::2 nexthop via fd00:4::2",
@@ -101,14 +99,18 @@ fn each_flow_is_reserved_on_the_link_that_its_ports_hash_to() {
     let any_port = reserve(bed.to(5004), "");
     assert!(any_port.stdout().contains("give the source port"));
     any_port.stop().unwrap();
+    let ipv6 = reserve(bed.to6(5004), "--from :4000");
+    assert!(ipv6.stdout().contains("cannot tell which of its routes"));
 
     let mut senders = Vec::new();
     let mut sent = 0;
-    for port in 4000..4008 {
-        for to in [bed.to(5004), bed.to6(5004)] {
-            senders.push(reserve(to, &format!("--from :{port} --whole-path")));
-            sent += talk(&bed.sender, port, &bed.receiver, to);
-        }
+    // All sixteen take one link once in 30,000 runs.
+    for port in 4000..4016 {
+        senders.push(reserve(
+            bed.to(5004),
+            &format!("--from :{port} --whole-path"),
+        ));
+        sent += talk(&bed.sender, port, &bed.receiver, bed.to(5004));
     }
     let [first, second] = ["eth1", "eth2"].map(|name| counted(router, name));
     assert_eq!(first + second, sent);
@@ -120,7 +122,11 @@ fn a_reservation_follows_a_rule_without_waiting_for_a_refresh() {
     let (bed, _managers) = two_ways();
     let router = &bed.routers[0];
     router.shell("ip route add default via 10.0.4.2 table 7");
-    let _held = ask(&bed, 5004, "--from :4000 --rate 1M");
+    let [sender, _receiver] = ask(&bed, 5004, "--from :4000 --rate 1M");
+    router.shell("ip rule add fwmark 7 table 7");
+    sender.wait_for("cannot tell which of its routes").unwrap();
+    router.shell("ip rule del fwmark 7 table 7");
+    sender.wait_for("on every hop").unwrap();
     for (verb, interface) in [("add", "eth2"), ("del", "eth1"), ("add", "eth2")] {
         router.shell(&format!(
             "ip rule {verb} iif eth0 ipproto udp dport 5004 table 7"

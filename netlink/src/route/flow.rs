@@ -1,15 +1,16 @@
 //! The route of one flow, which rules and multipath routes make depend on more than its destination.
 
-use std::net::IpAddr;
+use std::{collections::BTreeSet, net::IpAddr};
 
 use netlink_packet_core::DefaultNla;
 use netlink_packet_route::{
-    RouteNetlinkMessage::{GetRoute, NewRoute},
+    RouteNetlinkMessage::{GetRoute, GetRule, NewRoute, NewRule},
     route::{RouteAttribute, RouteFlags, RouteMessage},
+    rule::{RuleAttribute, RuleFlags, RuleMessage},
 };
 
 use super::message;
-use crate::{Netlink, Result, Route};
+use crate::{Netlink, Result, Route, address::family};
 
 const RTA_IP_PROTO: u16 = 27;
 const RTA_SPORT: u16 = 28;
@@ -26,6 +27,29 @@ pub struct RouteQuery {
     pub incoming: Option<u32>,
     /// The kernel takes that of TCP and UDP only.
     pub transport: Option<Transport>,
+    /// What else is to be assumed of it.
+    pub selector: Option<Selector>,
+}
+
+/// What a routing rule may select a packet by, beside its addresses and ports.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[allow(missing_docs)]
+pub enum Selector {
+    Mark(u32),
+    User(u32),
+    Tos(u8),
+}
+
+fn selector(rule: &RuleMessage) -> Option<Selector> {
+    let named = rule.attributes.iter().find_map(|one| match one {
+        RuleAttribute::FwMark(mark) => Some(Selector::Mark(*mark)),
+        RuleAttribute::UidRange(range) => Some(Selector::User(range.start)),
+        _ => None,
+    });
+    let tos = (rule.header.tos != 0).then_some(Selector::Tos(rule.header.tos));
+    // A VPN sends all but its own marked packets into the tunnel with such a rule.
+    let is_inverted = rule.header.flags.contains(RuleFlags::Invert);
+    named.or(tos).filter(|_| !is_inverted)
 }
 
 /// The part of a [`RouteQuery`] above IP.
@@ -59,6 +83,12 @@ impl RouteQuery {
                 raw(RTA_DPORT, &transport.destination_port.to_be_bytes()),
             ]);
         }
+        match self.selector {
+            Some(Selector::Mark(mark)) => message.attributes.push(RouteAttribute::Mark(mark)),
+            Some(Selector::User(uid)) => message.attributes.push(RouteAttribute::Uid(uid)),
+            Some(Selector::Tos(tos)) => message.header.tos = tos,
+            None => {}
+        }
         message
     }
 }
@@ -67,6 +97,18 @@ impl Netlink {
     /// The route that such a packet would take, if there is one.
     pub fn route_of(&mut self, query: &RouteQuery) -> Result<Option<Route>> {
         self.look_up(query.message())
+    }
+
+    /// What the rules for the family of `address` select by, each once.
+    pub fn rule_selectors(&mut self, address: IpAddr) -> Result<Vec<Selector>> {
+        let mut query = RuleMessage::default();
+        query.header.family = family(address);
+        let rules = self.dump(GetRule(query))?;
+        let selectors = rules.iter().filter_map(|reply| match reply {
+            NewRule(rule) => selector(rule),
+            _ => None,
+        });
+        Ok(Vec::from_iter(BTreeSet::from_iter(selectors)))
     }
 
     /// Whether the route that such a packet matches has several next hops.

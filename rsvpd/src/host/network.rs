@@ -252,6 +252,7 @@ impl Network {
                 .filter(|one| one.is_ipv4() == destination.is_ipv4()),
             incoming: None,
             transport: transport(protocol, source.port.unwrap_or(0), port),
+            selector: None,
         });
         way.map(|way| way.route)
     }
@@ -265,6 +266,7 @@ impl Network {
             source: Some(sender.address),
             incoming,
             transport: transport(session.protocol, sender.port, session.port),
+            selector: None,
         });
         single_route(way, session.address)
     }

@@ -2,15 +2,13 @@
 
 use std::{collections::HashMap, fs, net::IpAddr};
 
-use qos_netlink::{Netlink, Route, RouteQuery, Transport};
+use qos_netlink::{Netlink, Route, RouteQuery, Selector, Transport};
 
 /// Look-ups that are remembered.
 const CACHE: usize = 1 << 17;
 /// Where a sender's port is not known, these have to agree on its route. A route with two next hops
 /// passes that by chance once in 30,000 times.
 const SAMPLE_PORTS: u16 = 16;
-/// The bit of the flow label in `fib_multipath_hash_fields`.
-const FLOW_LABEL: u32 = 0x8;
 
 /// A flow's route.
 #[derive(Debug, Clone, Copy)]
@@ -22,9 +20,10 @@ pub struct Way {
 }
 
 /// What, in one address family, makes a route depend on more than addresses.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Default)]
 struct Policy {
     has_rules: bool,
+    selectors: Vec<Selector>,
     /// The multipath hash of a forwarded packet takes in something that no look-up can give.
     has_hidden_hash: bool,
 }
@@ -62,19 +61,26 @@ impl Routes {
     pub fn reload(&mut self) {
         self.cache.clear();
         self.settings = multipath_settings();
+        // Policy 1 takes the hash that a packet got from the network card or its socket, if it has one.
+        self.ipv4 = self.read_policy([0u8; 4].into(), sysctl("ipv4", "policy") == "1");
+        // In IPv6, policies 0 and 2 take in the flow label, and 3 hashes a look-up otherwise than a packet.
+        self.ipv6 = self.read_policy([0u8; 16].into(), true);
+    }
+
+    fn read_policy(&mut self, family: IpAddr, has_hidden_hash: bool) -> Policy {
         // A kernel without rules refuses to list them.
-        let mut has_rules = |any: IpAddr| self.netlink.has_routing_rules(any).unwrap_or(false);
-        // Policy 1 takes the hash that a packet got from the network card or its socket, if it has
-        // one. In IPv6 the others take in the flow label, unless policy 3 leaves that out.
-        self.ipv4 = Policy {
-            has_rules: has_rules([0u8; 4].into()),
-            has_hidden_hash: sysctl("ipv4", "policy") == "1",
-        };
-        let fields = sysctl("ipv6", "fields").parse().unwrap_or(FLOW_LABEL);
-        self.ipv6 = Policy {
-            has_rules: has_rules([0u8; 16].into()),
-            has_hidden_hash: sysctl("ipv6", "policy") != "3" || fields & FLOW_LABEL != 0,
-        };
+        Policy {
+            has_rules: self.netlink.has_routing_rules(family).unwrap_or(false),
+            selectors: self.netlink.rule_selectors(family).unwrap_or_default(),
+            has_hidden_hash,
+        }
+    }
+
+    fn policy(&self, destination: IpAddr) -> &Policy {
+        match destination {
+            IpAddr::V4(_) => &self.ipv4,
+            IpAddr::V6(_) => &self.ipv6,
+        }
     }
 
     /// Whether the multipath settings have changed since [`Self::reload`].
@@ -89,6 +95,7 @@ impl Routes {
             source: None,
             incoming: None,
             transport: None,
+            selector: None,
         })
     }
 
@@ -98,16 +105,17 @@ impl Routes {
         if plain.is_some_and(|way| way.route.local) {
             return plain;
         }
-        let policy = match query.destination {
-            IpAddr::V4(_) => self.ipv4,
-            IpAddr::V6(_) => self.ipv6,
-        };
+        let Policy {
+            has_rules,
+            has_hidden_hash,
+            ..
+        } = *self.policy(query.destination);
         // On most hosts ports make no difference, and all the flows between two share an entry.
         let by_addresses = self.look_up(RouteQuery {
             transport: None,
             ..query
         });
-        let way = match policy.has_rules || by_addresses.is_some_and(|way| way.is_multipath) {
+        let way = match has_rules || by_addresses.is_some_and(|way| way.is_multipath) {
             true => self.look_up(query),
             false => by_addresses,
         };
@@ -115,7 +123,7 @@ impl Routes {
         let Some(mut way) = way else {
             return plain;
         };
-        way.is_uncertain |= way.is_multipath && query.incoming.is_some() && policy.has_hidden_hash;
+        way.is_uncertain |= way.is_multipath && query.incoming.is_some() && has_hidden_hash;
         Some(way)
     }
 
@@ -131,21 +139,39 @@ impl Routes {
         way
     }
 
-    fn ask_kernel(&mut self, query: RouteQuery) -> Option<Way> {
-        let route = self.netlink.route_of(&query).ok()??;
-        let is_multipath = !route.local && self.netlink.is_multipath(&query).unwrap_or(false);
-        let any_port = query.transport.filter(|one| one.source_port == 0);
-        let is_uncertain = any_port.is_some_and(|transport| {
-            (0..SAMPLE_PORTS).any(|sample| {
-                let transport = Some(Transport {
+    /// The packets that may belong to the flow of `query`, for all that a Path tells.
+    fn variants(&self, query: RouteQuery) -> Vec<RouteQuery> {
+        let selectors = self.policy(query.destination).selectors.iter();
+        // A forwarded packet has no user.
+        let possible =
+            selectors.filter(|one| query.incoming.is_none() || !matches!(one, Selector::User(_)));
+        let selected = possible.map(|&selector| RouteQuery {
+            selector: Some(selector),
+            ..query
+        });
+        let mut variants: Vec<_> = selected.collect();
+        if let Some(transport) = query.transport.filter(|one| one.source_port == 0) {
+            variants.extend((0..SAMPLE_PORTS).map(|sample| RouteQuery {
+                transport: Some(Transport {
                     source_port: u16::MAX - sample * (u16::MAX / SAMPLE_PORTS),
                     ..transport
-                });
-                let other = self.netlink.route_of(&RouteQuery { transport, ..query });
-                let other = other.ok().flatten();
-                other.is_none_or(|one| (one.index, one.gateway) != (route.index, route.gateway))
-            })
-        });
+                }),
+                ..query
+            }));
+        }
+        variants
+    }
+
+    fn ask_kernel(&mut self, query: RouteQuery) -> Option<Way> {
+        let variants = self.variants(query);
+        let route = self.netlink.route_of(&query).ok()??;
+        let is_multipath = !route.local && self.netlink.is_multipath(&query).unwrap_or(false);
+        let leads_elsewhere = |variant: &RouteQuery| {
+            let other = self.netlink.route_of(variant).ok().flatten();
+            // What has no route is dropped, and needs no reservation.
+            other.is_some_and(|one| (one.index, one.gateway) != (route.index, route.gateway))
+        };
+        let is_uncertain = variants.iter().any(leads_elsewhere);
         Some(Way {
             route,
             is_uncertain,

@@ -123,8 +123,8 @@ impl fmt::Display for Gap {
             Self::NoRsvp => "a router on the way runs no RSVP, and is best effort",
             Self::Unmanaged => "a link on the way has no qos-manager, and is best effort",
             Self::Multipath => {
-                "a hop has several routes, and cannot tell which the data takes: give the source \
-                 port, and let routers hash with fib_multipath_hash_policy=3"
+                "a hop cannot tell which of its routes the data takes: give the source port, and \
+                 route by addresses and ports alone, as net.ipv4.fib_multipath_hash_policy=3 does"
             }
             Self::Translated => "a hop after a NAT cannot know the translated flow",
         })
