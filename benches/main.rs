@@ -17,13 +17,14 @@ mod health;
 mod links;
 mod logic;
 mod rate;
+mod restart;
 mod send;
 mod sessions;
 mod throughput;
 
 use std::{env, process::ExitCode};
 
-const ALL: [(&str, fn()); 19] = [
+const ALL: [(&str, fn()); 20] = [
     ("delay", delay::under_a_flood),
     ("calls", calls::against_the_bound),
     ("download", links::incoming_call),
@@ -43,6 +44,7 @@ const ALL: [(&str, fn()); 19] = [
     ("health", health::watching_many),
     ("signal", control::path_to_confirmation),
     ("sessions", sessions::held_by_a_router),
+    ("restart", restart::of_a_router),
 ];
 
 fn main() -> ExitCode {

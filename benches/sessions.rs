@@ -11,9 +11,17 @@ use crate::{figures::*, harness::*};
 /// State lives for 157.5 s, so whatever is not refreshed expires in this time.
 const HOLD: Duration = Duration::from_secs(180);
 
-struct Network {
-    net: Chain,
-    daemons: [Process; 3],
+/// What each rsvpd has that is not the default, apart from the limits for setting up quickly.
+pub const CONFIG: &str = "unmanaged = 'pass'\nmetrics = '127.0.0.1:9471'\n";
+
+pub fn metric(host: &Host, name: &str) -> u64 {
+    let read = format!("curl -sf --noproxy '*' 127.0.0.1:9471/metrics | sed -n 's/^{name} //p'");
+    host.shell(&read).trim().parse().unwrap()
+}
+
+pub struct Network {
+    pub net: Chain,
+    pub daemons: [Process; 3],
     /// The router's memory with no sessions.
     empty: u64,
     _clients: (tokio::runtime::Runtime, Vec<RsvpClient>),
@@ -22,9 +30,12 @@ struct Network {
 impl Network {
     /// No hop has a manager, so that signalling alone is measured.
     fn new(sessions: u32, reduction: bool) -> Self {
-        let net = Chain::new(1, None).unwrap();
+        Self::on(Chain::new(1, None).unwrap(), sessions, reduction)
+    }
+
+    pub fn on(net: Chain, sessions: u32, reduction: bool) -> Self {
         let config = format!(
-            "unmanaged = 'pass'\nrefresh-reduction = {reduction}\nmetrics = '127.0.0.1:9471'\n\
+            "{CONFIG}refresh-reduction = {reduction}\n\
             [limits]\nneighbor-states = 250000\nneighbor-messages = 100000"
         );
         let daemons = [&net.sender, &net.routers[0], &net.receiver]
@@ -91,14 +102,10 @@ impl Network {
     }
 
     /// States that have timed out, on all three hosts.
-    fn expired(&self) -> u64 {
-        let read = |host: &Host| {
-            host.shell("curl -sf --noproxy '*' 127.0.0.1:9471/metrics | sed -n 's/^rsvp_expired_states_total //p'")
-        };
-        [&self.net.sender, &self.net.routers[0], &self.net.receiver]
-            .map(|host| read(host).trim().parse::<u64>().unwrap())
-            .iter()
-            .sum()
+    pub fn expired(&self) -> u64 {
+        let hosts = [&self.net.sender, &self.net.routers[0], &self.net.receiver];
+        let counts = hosts.map(|host| metric(host, "rsvp_expired_states_total"));
+        counts.iter().sum()
     }
 
     /// The router's sessions that have both path and reservation state.

@@ -102,3 +102,16 @@ fn an_ordinary_user_may_be_no_proxy_and_has_a_ceiling_on_priority() {
         .exits(3)
         .says("max-priority");
 }
+
+#[test]
+fn a_c_program_is_a_proxy_and_a_sender_with_conditions() {
+    let bed = Bed::new(0, 0).managed(Engine::Kernel);
+    let _daemon = bed.sender.rsvpd("");
+    let library = std::path::Path::new(QOS).with_file_name("deps/libqos.a");
+    let header = source("libqos/c");
+    let flags = format!("-I{} {} -lm -ldl", header.display(), library.display());
+    let program = cc(&bed.sender, "tests/programs/proxied.c", &flags);
+    let command = bed.sender.command(program).words("10.0.1.0/24 10.0.1.2");
+    let told = "kind 4, hops 1, proxy 10.0.1.1, partial no, bound 80000 us";
+    command.finish().exits(0).says(told);
+}
