@@ -61,7 +61,10 @@ const SUMMARIES: &[Summary] = &[
     Summary {
         command: "qos accept",
         flags: &["proto", "port", "address", "delay", "proxy"],
-        examples: &["qos accept --proto udp --port 5004"],
+        examples: &[
+            "qos accept --proto udp --port 5004",
+            "qos accept --proxy 192.0.2.0/24",
+        ],
     },
     Summary {
         command: "qos perf client",
