@@ -150,10 +150,7 @@ async fn serve(args: Args) -> Result<()> {
             1.. = updates.recv_many(&mut batch, 1 << 16) => shared.with(|rsvp| follow_manager(rsvp, &mut batch)),
             signal = signals.next() => match signal {
                 Signal::Stop => break,
-                Signal::Reload => {
-                    reload(&args, &shared, &mut endpoint).await;
-                    taps.update(&shared);
-                }
+                Signal::Reload => reload(&args, &shared, &mut endpoint, &mut taps).await,
             },
         }
     }
@@ -185,9 +182,12 @@ async fn pause(wait: Option<Duration>) {
     }
 }
 
-async fn reload(args: &Args, shared: &Shared, endpoint: &mut Endpoint) {
+async fn reload(args: &Args, shared: &Shared, endpoint: &mut Endpoint, taps: &mut Taps) {
     match async { configure(shared, args.load()?, endpoint).await }.await {
-        Ok(()) => tracing::info!("reloaded"),
+        Ok(()) => {
+            taps.update(shared);
+            tracing::info!("reloaded");
+        }
         Err(error) => tracing::error!("{error:#}; the old config stays in force"),
     }
 }
