@@ -35,6 +35,8 @@ struct Trial {
     /// When it began, or the delay last fell.
     since: Time,
     peak: f64,
+    /// The first probe that its first cut can bear on is sent then.
+    first_effect: Time,
 }
 
 /// What the directions are doing.
@@ -42,6 +44,11 @@ struct Trial {
 pub struct Evidence {
     pub can_cut_both: bool,
     pub is_upload_full: bool,
+    /// Whether the download's queue could stand whatever we cut it to.
+    pub may_download_ignore_cuts: bool,
+    /// Whether less arrives than we would pass, so that the download is held up elsewhere, while
+    /// the upload is not.
+    pub is_download_alone_held_up: bool,
     pub feedback: Duration,
 }
 
@@ -63,6 +70,12 @@ fn opposite(direction: Direction) -> Direction {
 }
 
 impl Blame {
+    /// The direction that was cut for a queue which was gone by `sent`, before the cut could tell.
+    pub fn cut_in_vain(&self, sent: Time) -> Option<Direction> {
+        let trial = self.trial.filter(|trial| trial.suspect == Suspect::Usual)?;
+        (sent < trial.first_effect).then_some(self.usual)
+    }
+
     /// There is no queue now. Returns the directions that may grow, of those that want to.
     pub fn handle_clear(&mut self, now: Time, wants_more: Both<bool>) -> Both<bool> {
         let trial = self.trial.take();
@@ -80,13 +93,18 @@ impl Blame {
             suspect,
             since: sample.sent,
             peak: sample.queue,
+            first_effect: sample.sent + evidence.feedback,
         };
+        if self.trial.is_none() && evidence.is_download_alone_held_up {
+            self.usual = Direction::In;
+        }
         let trial = self.trial.get_or_insert(begin(match evidence.can_cut_both {
             true => Suspect::Usual,
             false => Suspect::Both,
         }));
         if sample.queue < PROGRESS * trial.peak {
-            *trial = begin(trial.suspect);
+            trial.since = sample.sent;
+            trial.peak = sample.queue;
         }
         trial.peak = trial.peak.max(sample.queue);
 
@@ -98,7 +116,11 @@ impl Blame {
                 *trial = begin(Suspect::Other);
             }
             Suspect::Other if waited > 2 * ONE_TRIAL => *trial = begin(Suspect::Both),
-            Suspect::Both if waited > BOTH_TRIAL && evidence.is_upload_full => {
+            Suspect::Both
+                if waited > BOTH_TRIAL
+                    && evidence.is_upload_full
+                    && evidence.may_download_ignore_cuts =>
+            {
                 acquitted = Some(Direction::Out);
                 *trial = begin(Suspect::Download);
             }

@@ -246,6 +246,9 @@ impl Autorate {
             };
         }
         if whole.queue <= self.threshold() {
+            if let Some(direction) = self.blame.cut_in_vain(whole.sent) {
+                self.lanes[direction].acquit();
+            }
             let wants_more = Both::from_fn(|direction| self.lanes[direction].wants_more(self.now));
             let below = |lane: &Lane| Sample {
                 queue: whole.queue.min(lane.threshold()),
@@ -283,7 +286,12 @@ impl Autorate {
                 download: !is_upload,
             };
         }
+        let is_held_up = |lane: &Lane| lane.is_held_up(self.now);
         let evidence = Evidence {
+            may_download_ignore_cuts: self.settings.download.is_none()
+                || download.is_flooded(self.now)
+                || !download.moves() && is_held_up(download),
+            is_download_alone_held_up: is_held_up(download) && !is_held_up(upload),
             can_cut_both: upload.moves() && download.moves(),
             is_upload_full: upload.is_full(self.now),
             feedback: self.feedback(),

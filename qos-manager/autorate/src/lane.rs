@@ -44,6 +44,8 @@ const LONGEST_STEP: f64 = 0.100;
 
 /// The part of its rate from which a direction is full.
 const FULL: f64 = 0.75;
+const HELD_UP: f64 = 0.92;
+const FLOODED: f64 = 1.2;
 /// Growth stops at this many times the load.
 const HEADROOM: f64 = 1.5;
 /// A link that has slowed down looks underused, so a direction counts as full for this much longer.
@@ -171,6 +173,21 @@ impl Lane {
 
     pub fn is_full(&self, now: Time) -> bool {
         self.load(now) >= FULL * self.limits.best_effort * self.estimate.rate
+    }
+
+    /// Whether something other than our scheduler limits it.
+    pub fn is_held_up(&self, now: Time) -> bool {
+        self.load(now) < HELD_UP * self.limits.best_effort * self.estimate.rate
+    }
+
+    /// Whether a download's senders go on sending far more than we pass.
+    pub fn is_flooded(&self, now: Time) -> bool {
+        let passed = self.meter.rate(now, STANDING);
+        let received = self
+            .received
+            .as_ref()
+            .map(|meter| meter.rate(now, STANDING));
+        received > Some(FLOODED * passed)
     }
 
     /// Takes note of the load, once the meter has a new count.

@@ -230,6 +230,20 @@ fn a_link_below_the_floor_is_reported_for_as_long_as_it_lasts() {
 }
 
 #[test]
+fn a_busy_download_does_not_hide_an_upload_below_its_floor_from_echoes() {
+    let mut world = busy(UP, 1);
+    world.only_echoes();
+    world.ways[DOWN].load = Load::Udp(5.0);
+    world.ways[UP].load = Load::Udp(30.0);
+    world.ways[UP].buffer = 100e3;
+    world.run(5.0);
+    world.ways[UP].capacity = 2.5;
+    world.run(5.0);
+    let shortfall = world.run(30.0).upload.shortfall;
+    assert!(shortfall > 22.0, "{shortfall}");
+}
+
+#[test]
 fn a_new_address_does_not_hide_a_standing_queue() {
     let mut world = busy(UP, 1);
     world.ways[UP].load = Load::Udp(30.0);
