@@ -246,7 +246,7 @@ impl Autorate {
             };
         }
         if whole.queue <= self.threshold() {
-            if let Some(direction) = self.blame.cut_in_vain(whole.sent) {
+            if let Some(direction) = self.blame.close(whole.sent) {
                 self.lanes[direction].acquit();
             }
             let wants_more = Both::from_fn(|direction| self.lanes[direction].wants_more(self.now));
@@ -256,7 +256,7 @@ impl Autorate {
             };
             return Findings {
                 samples: Both::from_fn(|direction| Some(below(&self.lanes[direction]))),
-                may_grow: self.blame.handle_clear(self.now, wants_more),
+                may_grow: self.blame.may_grow(self.now, wants_more),
             };
         }
         let blamed = self.blame_by_load(whole);
@@ -286,12 +286,12 @@ impl Autorate {
                 download: !is_upload,
             };
         }
-        let is_held_up = |lane: &Lane| lane.is_held_up(self.now);
         let evidence = Evidence {
             may_download_ignore_cuts: self.settings.download.is_none()
                 || download.is_flooded(self.now)
-                || !download.moves() && is_held_up(download),
-            is_download_alone_held_up: is_held_up(download) && !is_held_up(upload),
+                || !download.moves() && download.is_held_up(self.now),
+            is_download_alone_held_up: download.is_held_up(self.now)
+                && !upload.is_held_up(self.now),
             can_cut_both: upload.moves() && download.moves(),
             is_upload_full: upload.is_full(self.now),
             feedback: self.feedback(),

@@ -220,6 +220,16 @@ impl Lane {
             .then(|| Duration::from_secs_f64(queue))
     }
 
+    /// The estimate as far as the load at `time` bears it out. A full download's rate may have
+    /// grown past its link's, and then that is nothing to go back to.
+    fn estimate_at(&self, time: Time) -> Estimate {
+        let mut estimate = self.estimate;
+        if self.received.is_some() && self.is_full(time) {
+            estimate.rate = estimate.rate.min(self.load(time) / self.limits.best_effort);
+        }
+        estimate
+    }
+
     /// Undoes the cuts for a delay that has turned out to be no queue of this direction.
     pub fn acquit(&mut self) {
         if let Some(episode) = self.episode.take() {
@@ -252,10 +262,11 @@ impl Lane {
         }
         self.samples.push_back(sample);
         if sample.queue > self.threshold() {
-            self.episode.get_or_insert(Episode {
+            let episode = Episode {
                 stands_from: sample.sent + STANDING + 2 * feedback,
-                before: self.estimate,
-            });
+                before: self.estimate_at(sample.sent),
+            };
+            self.episode.get_or_insert(episode);
             // A direction that is not full has caused no queue, unless the link has sunk below
             // its load. Then the queue stays.
             if self.was_full_lately(sample.sent) || self.has_standing_queue() && !self.is_idle(now)
