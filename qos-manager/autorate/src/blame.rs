@@ -111,6 +111,10 @@ impl Blame {
         }
     }
 
+    pub fn is_trying(&self) -> bool {
+        self.trial.is_some()
+    }
+
     pub fn judge(&mut self, sample: Sample, evidence: Evidence) -> Verdict {
         let begin = |suspect| Trial {
             suspect,

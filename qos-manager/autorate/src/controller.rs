@@ -200,6 +200,11 @@ impl Autorate {
         self.now - self.heard_at >= BLIND_AFTER && self.targets.are_silent(self.now)
     }
 
+    /// Whether there is a queue whose direction it has to find by trial.
+    pub fn is_guessing(&self) -> bool {
+        self.blame.is_trying()
+    }
+
     fn any(&self, test: impl Fn(&Lane) -> bool) -> bool {
         test(&self.lanes.upload) || test(&self.lanes.download)
     }
@@ -240,6 +245,7 @@ impl Autorate {
             Some(sample(Measurement { queue, ..agreed }))
         });
         if parts.upload.is_some() {
+            self.blame = Blame::default();
             return Findings {
                 samples: parts,
                 may_grow: Both::from_fn(|_| true),

@@ -29,6 +29,7 @@ pub struct Probing {
     identifier: u16,
     addresses: BTreeMap<IpAddr, Address>,
     was_blind: bool,
+    has_guessed: bool,
 }
 
 #[derive(Default)]
@@ -81,6 +82,7 @@ impl Probing {
             identifier: prober::new_identifier(),
             addresses: BTreeMap::new(),
             was_blind: false,
+            has_guessed: false,
         }
     }
 
@@ -169,6 +171,14 @@ impl Probing {
             );
         }
         self.was_blind = is_blind;
+        if self.controller.is_guessing() && !std::mem::replace(&mut self.has_guessed, true) {
+            tracing::warn!(
+                interface,
+                "both directions are full and the probes give only the round trip, so one may be \
+                 slowed for the other's queue: give --probe an IPv4 address that answers ICMP \
+                 timestamps"
+            );
+        }
     }
 }
 
