@@ -6,10 +6,10 @@ import socket
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
-from guest.commands import defer, run, wait_for, write
+from guest.commands import run, write
 from guest.daemons import interface, start_manager, status, stop_unit
+from guest.devices import add_wifi
 from guest.network import FAR, GUEST, Host, add_host, peer, wire
 from guest.traffic import STREAM_GAP, Flood, Sink, open_sender
 
@@ -147,20 +147,6 @@ def test_wireguard() -> None:
     connect("wg0", receiver)
     assert_refused("wan", "`--interface wg0")
     assert_covered("wg0", receiver)
-
-
-def add_wifi() -> Host:
-    """`wlan0`, with a peer whose own is `wlan1`."""
-    receiver = add_host("peer")
-    run("modprobe mac80211_hwsim radios=2")
-    defer(lambda: run("modprobe --remove mac80211_hwsim"))
-    radio = Path("/sys/class/net/wlan1/phy80211/name")
-    wait_for("the radios", radio.exists)
-    run(f"iw phy {radio.read_text().strip()} set netns name peer")
-    for host, name in ((GUEST, "wlan0"), (receiver, "wlan1")):
-        join = f"iw {name} ibss join qos 2412 fixed-freq 02:00:00:00:00:07"
-        host.run(f"iw {name} set type ibss", f"ip link set {name} up", join)
-    return receiver
 
 
 def test_wifi() -> None:

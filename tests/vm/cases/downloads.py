@@ -2,6 +2,7 @@
 
 from guest.commands import defer, run, wait_for
 from guest.daemons import LINK_BPS, interface, reservation_counters, reserve, start_manager
+from guest.devices import add_wifi, add_wireguard
 from guest.network import FAR, GUEST, NEAR, add_host, peer, wire
 from guest.traffic import (
     FLOOD_PORT,
@@ -14,9 +15,6 @@ from guest.traffic import (
     open_sender,
     send_streams,
 )
-
-from cases.coverage import add_wifi
-from cases.links import add_wireguard
 
 DOWNLOAD = f'download = "{LINK_BPS}bit"\n'
 INCOMING = f"--incoming --proto udp {STREAM_SPEC}"

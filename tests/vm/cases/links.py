@@ -2,15 +2,11 @@
 
 import json
 
-from guest.commands import defer, run, write
+from guest.commands import defer, run
 from guest.daemons import interface, reserve, start_manager, stop_unit
+from guest.devices import add_wireguard
 from guest.network import FAR, GUEST, NEAR, Host, add_host, wire
 from guest.traffic import RESERVED_PORT, STREAM_SPEC, assert_protected
-
-# The addresses of the link that a tunnel runs over.
-OUTER_NEAR = "10.0.9.1"
-OUTER_FAR = "10.0.9.2"
-WIREGUARD_PORT = 51820
 
 
 def protect(managed: str, engine: str, receiver: Host, sender: Host = GUEST) -> None:
@@ -59,26 +55,6 @@ def add_bridge() -> tuple[Host, Host]:
         host.add_address(port, address)
         run(f"ip link set {port} master switch")
     return sender, receiver
-
-
-def add_wireguard() -> Host:
-    """`tunnel`, over `wan`."""
-    receiver = add_host("peer")
-    wire("wan", receiver)
-    GUEST.add_address("wan", OUTER_NEAR)
-    receiver.add_address("wan", OUTER_FAR)
-    public_keys = {}
-    for host, address in [(GUEST, NEAR), (receiver, FAR)]:
-        key = f"/run/{address}.key"
-        write(key, run("wg genkey"))
-        public_keys[host] = run(f"wg pubkey <{key}").strip()
-        host.add_link("tunnel", "type wireguard")
-        host.run(f"wg set tunnel listen-port {WIREGUARD_PORT} private-key {key}")
-        host.add_address("tunnel", address)
-    for host, other, outer in [(GUEST, receiver, OUTER_FAR), (receiver, GUEST, OUTER_NEAR)]:
-        endpoint = f"endpoint {outer}:{WIREGUARD_PORT}"
-        host.run(f"wg set tunnel peer {public_keys[other]} {endpoint} allowed-ips {NEAR}/24")
-    return receiver
 
 
 def test_vlan(engine: str) -> None:
