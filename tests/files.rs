@@ -80,8 +80,13 @@ fn figure_1_of_the_qosbox_paper_loads() {
         toml.matches("delay-ratio = 2.0\nloss-ratio = 2.0").count(),
         2
     );
+    // Of two filters the later is tried first, so the code points come before the bytes.
     assert!(
-        toml.contains("dscp = 3") && !toml.contains("tos ="),
+        toml.find("dscp = 1").unwrap() > toml.rfind("tos =").unwrap(),
+        "{toml}"
+    );
+    assert!(
+        toml.contains("dscp = 3") && toml.contains("tos = 3"),
         "{toml}"
     );
 }
