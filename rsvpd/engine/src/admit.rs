@@ -153,6 +153,9 @@ impl<H: Host> Node<H> {
         {
             gone.handle.inspect(|&handle| self.host.release(handle));
         }
+        if state.stale {
+            self.forget_passed(state);
+        }
         self.book_senders(state);
         for at in 0..state.resvs.len() {
             if std::mem::take(&mut state.resvs[at].untried) {
@@ -164,6 +167,26 @@ impl<H: Host> Node<H> {
         }
         self.book_senders(state);
         self.announce_shortfalls(state);
+    }
+
+    /// A request that has passed a link with no manager is a new one, once that link has one.
+    fn forget_passed(&self, state: &mut State) {
+        let is_managed = |index| {
+            self.host
+                .link(index)
+                .is_some_and(|link| link.control.is_some())
+        };
+        let has_passed = |one: &mut Install| one.handle.is_none() && is_managed(one.group.0);
+        for passed in state.installs.extract_if(.., has_passed) {
+            for resv in state
+                .resvs
+                .iter_mut()
+                .filter(|resv| resv.group() == passed.group)
+            {
+                resv.grant = Grant::Nothing;
+                resv.untried = true;
+            }
+        }
     }
 
     fn try_request(&mut self, state: &mut State, at: usize) {
