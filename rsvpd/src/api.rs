@@ -2,6 +2,7 @@
 
 mod ownership;
 mod proxy;
+mod source;
 mod status;
 
 use std::{
@@ -32,6 +33,8 @@ struct Opened {
     user: Option<u32>,
     interest: Interest,
     claims: Claims,
+    /// What it has offered, if it left its address to us.
+    unbound: Option<Box<Offer>>,
     /// Why it was torn down, if it was.
     revoked: Option<String>,
     _membership: Option<Socket>,
@@ -149,6 +152,7 @@ impl Rsvp {
                     source: None,
                     destination,
                 },
+                unbound: None,
                 revoked: None,
                 _membership: membership,
             },
@@ -210,7 +214,7 @@ impl Rsvp {
         }
         let priority = self.priority(caller, request.priority)?;
         let conditions = convert::conditions(&request, &tspec)?;
-        let source = request.source.unwrap_or_default().try_into()?;
+        let source: Endpoint = request.source.unwrap_or_default().try_into()?;
         let (sender, index) = self.locate_sender(interest, source)?;
         require_port(owners, user, interest.protocol, sender.endpoint())?;
         self.node.check_offer(id, index, tspec).map_err(refusal)?;
@@ -222,19 +226,36 @@ impl Rsvp {
             priority,
             conditions,
         };
+        self.offer(id, user, &offer, source.address.is_none())?;
+        Ok(sender.endpoint())
+    }
+
+    /// Makes a session a sender. If it `is_unbound`, its address is of our choosing.
+    fn offer(
+        &mut self,
+        id: ClientId,
+        user: Option<u32>,
+        offer: &Offer,
+        is_unbound: bool,
+    ) -> Result<(), Status> {
+        let endpoint = offer.sender.endpoint();
         // The offer itself can lead to a reservation, so the sender's user must be known by then.
-        let source = Some((interest.protocol, sender.endpoint()));
+        let source = self
+            .opened
+            .get(&id)
+            .map(|opened| (opened.interest.protocol, endpoint));
         let old = user.and_then(|uid| self.node.host.local_senders.set(id, uid, source));
-        if let Err(why) = self.node.offer(self.now(), id, &offer) {
+        if let Err(why) = self.node.offer(self.now(), id, offer) {
             if let Some(uid) = user {
                 self.node.host.local_senders.set(id, uid, old);
             }
             return Err(Refusal::new(Cause::Conflict, why).into());
         }
-        self.opened
-            .entry(id)
-            .and_modify(|opened| opened.claims.source = Some(sender.endpoint()));
-        Ok(sender.endpoint())
+        if let Some(opened) = self.opened.get_mut(&id) {
+            opened.claims.source = Some(endpoint);
+            opened.unbound = is_unbound.then(|| offer.clone().into());
+        }
+        Ok(())
     }
 
     /// Fills in a sender's address, and finds its interface. It fails if that could reserve nothing.

@@ -212,6 +212,7 @@ fn follow_network(rsvp: &mut Rsvp) {
     if let Err(error) = rsvp.node.host.network.reload() {
         tracing::warn!("cannot read the kernel's interfaces: {error:#}");
     }
+    rsvp.follow_sources();
     rsvp.node.host_changed(rsvp.now());
 }
 
@@ -273,5 +274,7 @@ fn follow_manager(rsvp: &mut Rsvp, updates: &mut Vec<Update>) {
     }
     if changed {
         node.host_changed(now);
+        // A sender may have moved to a link whose manager has come only now.
+        rsvp.follow_sources();
     }
 }

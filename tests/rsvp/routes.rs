@@ -1,6 +1,6 @@
 //! The reservation is where the data goes: through NAT, by rules, and over several routes.
 
-use super::{ask, counted, talk};
+use super::{ask, counted, rsvpd, talk};
 use crate::harness::*;
 
 fn masquerade(router: &Host) {
@@ -136,5 +136,40 @@ fn a_reservation_follows_a_rule_without_waiting_for_a_refresh() {
         });
         let sent = talk(&bed.sender, 4000, &bed.receiver, bed.to(5004));
         assert_eq!(counted(router, interface), sent);
+    }
+}
+
+#[test]
+fn a_sender_with_no_address_of_its_own_follows_the_one_that_its_route_gives() {
+    let bed = Bed::new(1, 0)
+        .managed(Engine::Kernel)
+        .with_rsvp("--refresh 600s");
+    let [sender, _receiver] = ask(&bed, 5004, "--rate 1M");
+    bed.sender.shell(
+        "ip address add 10.0.1.7/24 dev eth0; ip route replace default via 10.0.1.2 src 10.0.1.7",
+    );
+    sender.wait_for("is lost").unwrap();
+    sender.wait_for("on every hop").unwrap();
+    let sent = talk(&bed.sender, 4000, &bed.receiver, bed.to(5004));
+    assert_eq!(counted(&bed.sender, "eth0"), sent);
+    assert_eq!(counted(&bed.routers[0], "eth1"), sent);
+    bed.routers[0].wait_for_reservations(1);
+}
+
+#[test]
+fn a_link_that_was_passed_is_reserved_each_time_that_its_manager_comes() {
+    let bed = Bed::new(1, 0);
+    let router = &bed.routers[0];
+    let _manager = bed.sender.manager(Engine::Kernel, "eth0", LINK);
+    let _ends = [&bed.sender, &bed.receiver].map(|host| host.rsvpd("--refresh 600s"));
+    let _daemon = rsvpd(router, "unmanaged = 'pass'\nrefresh = '600s'");
+    let [sender, _receiver] = ask(&bed, 5004, "--rate 1M");
+    for _ in 0..2 {
+        let manager = router.manager(Engine::Kernel, "eth1", LINK);
+        sender.wait_for("on every hop").unwrap();
+        let sent = talk(&bed.sender, 4000, &bed.receiver, bed.to(5004));
+        assert_eq!(counted(router, "eth1"), sent);
+        manager.kill().unwrap();
+        sender.wait_for("partial").unwrap();
     }
 }
