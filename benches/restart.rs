@@ -22,6 +22,18 @@ fn wait_for_all(router: &Host, sessions: u32) {
     }
 }
 
+/// The manager answers nobody while it removes thousands of classes.
+fn wait_for_none(router: &Host) {
+    let start = Instant::now();
+    loop {
+        let status = router.qos("status --json").finish();
+        if status.code == Some(0) && status.json()["reservations"][0].is_null() {
+            return;
+        }
+        assert!(start.elapsed() < LIMIT, "the reservations do not go");
+    }
+}
+
 fn measure(sessions: u32, engine: Engine) {
     let net = Chain::new(1, None).unwrap();
     let _manager = net.routers[0].configured(&format!(
@@ -46,11 +58,14 @@ fn measure(sessions: u32, engine: Engine) {
     let _sender = bystander.reserve(&format!("--rsvp {flow} --rate 8k"));
 
     let mut seconds = Sample::default();
+    let mut clearing = Sample::default();
     let mut restarted = None;
     for _ in 0..ROUNDS {
         let running = restarted.as_ref().unwrap_or(&network.daemons[1]);
         running.kill().unwrap();
-        router.wait_for_reservations(0);
+        let killed = Instant::now();
+        wait_for_none(router);
+        clearing.0.push(killed.elapsed().as_secs_f64());
         let start = Instant::now();
         let config = router.file("rsvpd.toml", CONFIG);
         restarted = Some(router.rsvpd(&format!("--config {config}")));
@@ -58,11 +73,20 @@ fn measure(sessions: u32, engine: Engine) {
         seconds.0.push(start.elapsed().as_secs_f64());
     }
     let paced = format!("{:.2}", f64::from(sessions) / PACE);
-    row(&[&sessions, &engine, &seconds, &paced, &network.expired()]);
+    row(&[
+        &sessions,
+        &engine,
+        &clearing,
+        &seconds,
+        &paced,
+        &network.expired(),
+    ]);
 }
 
 pub fn of_a_router() {
-    heading("Sessions | Engine | All reserved again, s | Of which pacing, s | Expired");
+    heading(
+        "Sessions | Engine | All released, s | All reserved again, s | Of which pacing, s | Expired",
+    );
     measure(2, Engine::Kernel);
     for engine in [Engine::Kernel, Engine::User] {
         measure(10_000, engine);
