@@ -24,8 +24,9 @@ static void check(int result)
         errx(-result, "%s", qos_error());
 }
 
-static void print(uint32_t event, const char *cause, void *unused)
+static void print(uint32_t event, const char *cause, void *context)
 {
+    (void)context;
     const char *kinds[] = {
         [QOS_EVENT_CHANGED] = "changed",     [QOS_EVENT_SUSPENDED] = "suspended",
         [QOS_EVENT_RESUMED] = "resumed",     [QOS_EVENT_ENDED] = "ended",
@@ -39,6 +40,7 @@ static void *send_for_ever(void *socket)
     static const char datagram[972];
     for (;;)
         qos_send(socket, datagram, sizeof datagram, 0, NULL);
+    return NULL;
 }
 
 static int connect_to(char *to)
