@@ -18,13 +18,14 @@ mod links;
 mod logic;
 mod rate;
 mod restart;
+mod scale;
 mod send;
 mod sessions;
 mod throughput;
 
 use std::{env, process::ExitCode};
 
-const ALL: [(&str, fn()); 20] = [
+const ALL: [(&str, fn()); 21] = [
     ("delay", delay::under_a_flood),
     ("calls", calls::against_the_bound),
     ("download", links::incoming_call),
@@ -41,6 +42,7 @@ const ALL: [(&str, fn()); 20] = [
     ("components", logic::components),
     ("scheduler", logic::scheduler),
     ("add", control::add_and_delete),
+    ("scale", scale::among_many),
     ("health", health::watching_many),
     ("signal", control::path_to_confirmation),
     ("sessions", sessions::held_by_a_router),
