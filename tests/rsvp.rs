@@ -2,6 +2,7 @@
 
 mod captures;
 mod features;
+mod health;
 mod limits;
 mod other_nodes;
 mod paths;

@@ -86,6 +86,18 @@
 // To a receiver: a hop has shrunk its reservation to `spec`, until QOS_RSVP_CONFIRMED.
 #define QOS_RSVP_REDUCED 9
 
+// After qos_rsvp_watch_health(): it carries traffic, and the promise holds.
+#define QOS_RSVP_KEPT 10
+
+// After qos_rsvp_watch_health(): no packet has matched it for a few seconds.
+#define QOS_RSVP_IDLE 11
+
+// After qos_rsvp_watch_health(): the traffic exceeds the Tspec at a hop. See `message`.
+#define QOS_RSVP_OVERRUN 12
+
+// After qos_rsvp_watch_health(): at a hop, traffic is late or lost, or passes it by. See `message`.
+#define QOS_RSVP_BROKEN 13
+
 // A send that is ahead of the reservation blocks.
 #define QOS_SHAPE_SESSION 0
 
@@ -357,6 +369,10 @@ int qos_rsvp_attach(const struct qos_session *session,
                     int fd,
                     uint32_t shaping,
                     struct qos_socket **out);
+
+// Adds an event for each change of health: for a sender, of the worst hop; for a receiver, of this
+// host's reservation.
+int qos_rsvp_watch_health(const struct qos_session *session);
 
 // A descriptor that is readable while qos_rsvp_dispatch() has something to do.
 int qos_rsvp_fd(const struct qos_session *session);

@@ -193,6 +193,11 @@ impl Session {
         )
     }
 
+    /// Adds [`EventKind::Health`] to its events from now on, and at once if it is not idle.
+    pub fn watch_health(&self) {
+        self.0.keeper.watch_health();
+    }
+
     /// What has happened in the session.
     pub fn events(&self) -> &Events<Event> {
         &self.0.keeper.events

@@ -9,6 +9,7 @@ use libqos::rsvp::{self, Accept, EventKind, Session};
 use crate::{
     args::{BucketArgs, service},
     exit::{Exit, REFUSED, until_stopped},
+    health::warning,
     reserve::{PREEMPTED, hops},
 };
 
@@ -109,8 +110,14 @@ pub fn main(args: &Args) -> Result<()> {
         let session = open(args, how)?;
         // A request that fails is tried at each refresh, and fails in the same words.
         let mut last = String::new();
+        session.watch_health();
         loop {
             let event = session.events().next().await;
+            if let Some(health) = &event.health {
+                let subject = subject(&event, !args.proxy.is_empty());
+                warning(health).inspect(|line| say!("{line} (for {subject})"));
+                continue;
+            }
             if event.kind == EventKind::Refused && args.exit_on_refusal {
                 bail!(Exit(REFUSED, event.message));
             }
@@ -123,7 +130,8 @@ pub fn main(args: &Args) -> Result<()> {
     })
 }
 
-fn describe(event: &rsvp::Event, is_proxy: bool) -> String {
+/// The senders that an event is about.
+fn subject(event: &rsvp::Event, is_proxy: bool) -> String {
     let senders: Vec<_> = event.senders.iter().map(Endpoint::to_string).collect();
     let senders = if senders.is_empty() {
         "all senders".into()
@@ -131,10 +139,14 @@ fn describe(event: &rsvp::Event, is_proxy: bool) -> String {
         senders.join(", ")
     };
     // A proxy has many receivers.
-    let senders = match event.destination.filter(|_| is_proxy) {
+    match event.destination.filter(|_| is_proxy) {
         Some(destination) => format!("{senders} to {destination}"),
         None => senders,
-    };
+    }
+}
+
+fn describe(event: &rsvp::Event, is_proxy: bool) -> String {
+    let senders = subject(event, is_proxy);
     match (event.kind, event.tspec, event.flowspec) {
         (EventKind::Path, Some(tspec), _) => format!("{senders} offers {}", tspec.rate),
         (EventKind::PathGone, ..) => format!("{senders} has gone"),

@@ -421,6 +421,7 @@ impl Rsvp {
 
     pub fn disconnect(&mut self, connection: u64) {
         self.node.host.events.forget(connection);
+        self.node.host.health_listeners.remove(&connection);
         self.cursors.remove(&connection);
         for id in self.by_connection.remove(&connection).unwrap_or_default() {
             self.close(id);

@@ -7,7 +7,7 @@ use qos_proto::{
     micros,
     v1::{self, rsvp_event::Kind},
 };
-use rsvp_engine::{ClientId, Coverage, Event, Limits, NeighborView, SessionView};
+use rsvp_engine::{ClientId, Coverage, Event, Health, Limits, NeighborView, SessionView};
 use rsvp_wire::{Adspec, Conditions, Descriptor, ErrorSpec, Sender, Session, Style};
 use tonic::Status;
 
@@ -244,6 +244,23 @@ pub fn event(client: ClientId, event: Event) -> v1::RsvpEvent {
             coverage: Some(coverage(covered)),
             ..base(Kind::Confirmed, session, &senders)
         },
+        Event::Health {
+            session,
+            senders,
+            health,
+        } => {
+            let (health, health_cause) = match health {
+                Health::Idle => (v1::Health::Idle, String::new()),
+                Health::Kept => (v1::Health::Kept, String::new()),
+                Health::Overrun(cause) => (v1::Health::Overrun, cause),
+                Health::Broken(cause) => (v1::Health::Broken, cause),
+            };
+            v1::RsvpEvent {
+                health: health.into(),
+                health_cause,
+                ..base(Kind::Health, session, &senders)
+            }
+        }
     }
 }
 

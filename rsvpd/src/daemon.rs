@@ -15,7 +15,7 @@ use qos_daemon::{
     Changes, Instance, LogArgs, MAX_REQUEST, PortOwners, Signal, Signals, metrics::Endpoint,
 };
 use qos_proto::{Daemon, runtime_dir, v1::rsvp_server::RsvpServer};
-use rsvp_engine::{Denial, Node, Settings};
+use rsvp_engine::{Denial, Health, Node, Settings};
 use rsvp_wire::Fault;
 use tokio::{
     sync::mpsc,
@@ -94,6 +94,7 @@ async fn serve(args: Args) -> Result<()> {
         manager: Manager::start(sender)?,
         ports: Vec::new(),
         events: Default::default(),
+        health_listeners: HashSet::new(),
         connections: Default::default(),
         local_senders: Default::default(),
         sources: HashMap::new(),
@@ -238,6 +239,12 @@ fn follow_manager(rsvp: &mut Rsvp, updates: &mut Vec<Update>) {
                 if let Some(shortfall) = node.host.manager.follow_change(&reservation, &cause) {
                     shortfalls.insert(Handle(reservation.handle), shortfall);
                 }
+            }
+            Update::Health(session, handle, health) => {
+                if let Health::Overrun(cause) | Health::Broken(cause) = &health {
+                    tracing::warn!(%handle, "{session}: {cause}");
+                }
+                node.health_changed(now, session, handle, health);
             }
             Update::Lost(why) => {
                 if std::mem::replace(&mut node.host.manager.client, Err(why.clone())).is_ok() {

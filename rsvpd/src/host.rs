@@ -5,7 +5,7 @@ mod network;
 mod routes;
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     net::IpAddr,
     sync::Arc,
     time::{Duration, SystemTime},
@@ -37,6 +37,8 @@ pub struct Linux {
     pub manager: Manager,
     pub ports: Vec<Arc<Port>>,
     pub events: Subscribers<v1::RsvpEvent>,
+    /// The connections that have asked for health events.
+    pub health_listeners: HashSet<u64>,
     /// The connection of each client.
     pub connections: HashMap<ClientId, u64>,
     pub local_senders: LocalSenders,
@@ -161,6 +163,10 @@ impl Host for Linux {
         self.manager.release(handle);
     }
 
+    fn is_idle(&mut self, handle: Handle) -> bool {
+        self.manager.is_idle(handle)
+    }
+
     fn send(&mut self, mut datagram: Datagram) {
         let Some(port) = self.port(Port::role_for(&datagram)) else {
             return;
@@ -188,7 +194,10 @@ impl Host for Linux {
     }
 
     fn notify(&mut self, client: ClientId, event: Event) {
-        if let Some(&connection) = self.connections.get(&client) {
+        let is_health = matches!(event, Event::Health { .. });
+        if let Some(&connection) = self.connections.get(&client)
+            && (!is_health || self.health_listeners.contains(&connection))
+        {
             self.events.send(connection, convert::event(client, event));
         }
     }

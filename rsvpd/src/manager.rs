@@ -8,13 +8,13 @@ use std::{
     time::Duration,
 };
 
-use intserv::{Delay, Demand, Handle};
+use intserv::{Delay, Demand, Flow, Handle};
 use qos_proto::{
     Daemon, ManagerClient, Refusal, runtime_dir,
     v1::{self, event::Kind, refusal::Cause},
 };
-use rsvp_engine::{Denial, Installed, Request, Shortfall};
-use rsvp_wire::Fault;
+use rsvp_engine::{Denial, Health, Installed, Request, Shortfall};
+use rsvp_wire::{Fault, Session};
 use tokio::{
     runtime,
     sync::{Notify, mpsc::UnboundedSender},
@@ -35,6 +35,8 @@ pub enum Update {
     Deleted(Handle, String),
     /// It may have been shrunk, suspended or made whole, and why.
     Changed(Box<v1::Reservation>, String),
+    /// Its health is another state.
+    Health(Session, Handle, Health),
     /// There is no manager, and why.
     Lost(String),
 }
@@ -80,6 +82,24 @@ fn shortfall(reservation: &v1::Reservation, cause: &str) -> Option<Shortfall> {
     })
 }
 
+fn health_update(mut reservation: v1::Reservation) -> Option<Update> {
+    // All its flows go to the one session.
+    let flow = Flow::try_from(reservation.flows.pop()?).ok()?;
+    let session = Session {
+        protocol: flow.protocol,
+        address: flow.to.address?,
+        port: flow.to.port.unwrap_or(0),
+    };
+    let health = match reservation.health() {
+        v1::Health::Unspecified => return None,
+        v1::Health::Idle => Health::Idle,
+        v1::Health::Kept => Health::Kept,
+        v1::Health::Overrun => Health::Overrun(reservation.health_cause),
+        v1::Health::Broken => Health::Broken(reservation.health_cause),
+    };
+    Some(Update::Health(session, Handle(reservation.handle), health))
+}
+
 pub struct Manager {
     runtime: runtime::Handle,
     /// Or why there is none.
@@ -102,7 +122,11 @@ async fn interfaces(client: &mut ManagerClient) -> anyhow::Result<Vec<v1::Interf
 /// Follows one run of the manager.
 async fn follow(updates: &UnboundedSender<Update>, hang_up: &Notify) -> anyhow::Result<()> {
     let mut client = ManagerClient::new(Daemon::Manager.connect(&runtime_dir()).await?);
-    let mut events = timeout(PATIENCE, client.events(v1::EventsRequest::default()))
+    let wanted = v1::EventsRequest {
+        health: true,
+        ..Default::default()
+    };
+    let mut events = timeout(PATIENCE, client.events(wanted))
         .await??
         .into_inner();
     let first = interfaces(&mut client).await?;
@@ -118,6 +142,10 @@ async fn follow(updates: &UnboundedSender<Update>, hang_up: &Notify) -> anyhow::
                     (Kind::Changed | Kind::Suspended | Kind::Resumed, Some(reservation)) => {
                         Update::Changed(reservation.into(), event.detail)
                     }
+                    (Kind::Health, Some(reservation)) => match health_update(reservation) {
+                        Some(update) => update,
+                        None => continue,
+                    },
                     _ => continue,
                 },
                 Ok(None) | Err(_) => return Ok(()),
@@ -277,6 +305,17 @@ impl Manager {
         let shortfall = shortfall(reservation, cause);
         let was_short = std::mem::replace(&mut held.is_short, shortfall.is_some());
         (was_short || held.is_short).then_some(shortfall)
+    }
+
+    /// A status has what was sent up to now, which the events may be seconds behind.
+    pub fn is_idle(&mut self, handle: Handle) -> bool {
+        let request = v1::StatusRequest {
+            handles: vec![handle.0],
+            ..Default::default()
+        };
+        let status = self.call(|mut client| async move { client.status(request).await });
+        let mut found = status.iter().flat_map(|status| &status.reservations);
+        found.any(|one| one.health() == v1::Health::Idle)
     }
 
     pub fn release(&mut self, handle: Handle) {

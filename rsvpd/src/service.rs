@@ -135,8 +135,14 @@ impl v1::rsvp_server::Rsvp for Shared {
     }
 
     async fn events(&self, request: Request<v1::RsvpEventsRequest>) -> Reply<Self::EventsStream> {
-        self.call(request, |rsvp, caller, _| {
-            Ok(rsvp.node.host.events.subscribe(caller))
+        self.call(request, |rsvp, caller, request| {
+            let host = &mut rsvp.node.host;
+            // The connection's end may have been handled already, and nothing would forget it.
+            match request.health && !caller.is_closed() {
+                true => host.health_listeners.insert(caller.connection),
+                false => host.health_listeners.remove(&caller.connection),
+            };
+            Ok(host.events.subscribe(caller))
         })
     }
 

@@ -173,3 +173,22 @@ fn a_link_that_was_passed_is_reserved_each_time_that_its_manager_comes() {
         sender.wait_for("partial").unwrap();
     }
 }
+
+#[test]
+fn a_named_flow_follows_a_program_that_is_bound_to_a_second_address() {
+    let bed = Bed::new(1, 1).managed(Engine::Kernel);
+    bed.sender.shell("ip address add 10.0.1.9/24 dev eth0");
+    let bed = bed.with_rsvp("");
+    let _receiver = bed.receiver.accept("--proto udp --port 5004");
+    // The path has room for one such reservation.
+    let run = bed
+        .sender
+        .qos("run --rsvp --proto udp --to 10.0.2.2:5004 --rate 10M -- socat -u");
+    let socket = "UDP-CONNECT:10.0.2.2:5004,bind=10.0.1.9:4000";
+    let run = run.word("EXEC:sleep 600").word(socket).start();
+    run.wait_for("on every hop for udp 10.0.1.9:*").unwrap();
+    let held = bed.routers[0].reservations();
+    assert_eq!(held.len(), 1);
+    let from = held[0]["flows"][0]["from"].as_str().unwrap();
+    assert!(from.starts_with("10.0.1.9"), "{from}");
+}

@@ -9,7 +9,7 @@ use std::{
 
 use libc::{sockaddr, sockaddr_storage};
 use libqos::{
-    Endpoint, Flowspec, Protocol, Rate,
+    Endpoint, Flowspec, Health, Protocol, Rate,
     rsvp::{Accept, Conditions, EventKind, Session, Style},
 };
 
@@ -43,6 +43,14 @@ pub const QOS_RSVP_ERROR: u32 = 7;
 pub const QOS_RSVP_DISCONNECTED: u32 = 8;
 /// To a receiver: a hop has shrunk its reservation to `spec`, until QOS_RSVP_CONFIRMED.
 pub const QOS_RSVP_REDUCED: u32 = 9;
+/// After qos_rsvp_watch_health(): it carries traffic, and the promise holds.
+pub const QOS_RSVP_KEPT: u32 = 10;
+/// After qos_rsvp_watch_health(): no packet has matched it for a few seconds.
+pub const QOS_RSVP_IDLE: u32 = 11;
+/// After qos_rsvp_watch_health(): the traffic exceeds the Tspec at a hop. See `message`.
+pub const QOS_RSVP_OVERRUN: u32 = 12;
+/// After qos_rsvp_watch_health(): at a hop, traffic is late or lost, or passes it by. See `message`.
+pub const QOS_RSVP_BROKEN: u32 = 13;
 
 /// This program's part in an RSVP session.
 pub struct qos_session(Session);
@@ -254,6 +262,16 @@ pub unsafe extern "C" fn qos_rsvp_attach(
     }
 }
 
+/// Adds an event for each change of health: for a sender, of the worst hop; for a receiver, of this
+/// host's reservation.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qos_rsvp_watch_health(session: *const qos_session) -> c_int {
+    report(|| unsafe {
+        given(session)?.0.watch_health();
+        Ok(())
+    })
+}
+
 /// A descriptor that is readable while qos_rsvp_dispatch() has something to do.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn qos_rsvp_fd(session: *const qos_session) -> c_int {
@@ -270,7 +288,11 @@ pub unsafe extern "C" fn qos_rsvp_dispatch(
     report(|| unsafe {
         let session = given(session)?.0.clone();
         while let Some(event) = session.events().next_within(Duration::ZERO) {
-            let (message, (code, value)) = (text(&event.message), event.code.unwrap_or_default());
+            let message = match &event.health {
+                Some(Health::Overrun(cause) | Health::Broken(cause)) => text(cause),
+                _ => text(&event.message),
+            };
+            let (code, value) = event.code.unwrap_or_default();
             let senders: Vec<_> = event
                 .senders
                 .iter()
@@ -294,6 +316,12 @@ pub unsafe extern "C" fn qos_rsvp_dispatch(
                     EventKind::Refused => QOS_RSVP_REFUSED,
                     EventKind::Disconnected => QOS_RSVP_DISCONNECTED,
                     EventKind::Reduced => QOS_RSVP_REDUCED,
+                    EventKind::Health => match event.health {
+                        Some(Health::Kept) => QOS_RSVP_KEPT,
+                        Some(Health::Overrun(_)) => QOS_RSVP_OVERRUN,
+                        Some(Health::Broken(_)) => QOS_RSVP_BROKEN,
+                        _ => QOS_RSVP_IDLE,
+                    },
                     _ => QOS_RSVP_ERROR,
                 },
                 error_code: code.into(),

@@ -19,8 +19,11 @@ pub enum Health {
 impl Health {
     /// `None` if the manager has not said.
     pub(super) fn of(message: &v1::Reservation) -> Option<Self> {
-        let cause = message.health_cause.clone();
-        match message.health() {
+        Self::from_message(message.health(), message.health_cause.clone())
+    }
+
+    pub(crate) fn from_message(state: v1::Health, cause: String) -> Option<Self> {
+        match state {
             v1::Health::Unspecified => None,
             v1::Health::Kept => Some(Self::Kept),
             v1::Health::Idle => Some(Self::Idle),

@@ -5,6 +5,8 @@ use std::{net::IpAddr, time::Duration};
 use intserv::{Endpoint, Flowspec, Tspec};
 use qos_proto::v1::{self, rsvp_event::Kind};
 
+use crate::Health;
+
 /// The kinds of [`Event`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -27,6 +29,8 @@ pub enum EventKind {
     Disconnected,
     /// To a receiver: a hop has shrunk its reservation. `Confirmed` follows when it is whole again.
     Reduced,
+    /// After [`Session::watch_health`](super::Session::watch_health): see [`Event::health`].
+    Health,
 }
 
 /// The code and the value of ERR_PARTIAL_PREEMPT (RFC 4495).
@@ -60,6 +64,8 @@ pub struct Event {
     pub proxy: Option<IpAddr>,
     /// For `Reserved`: a hop has shrunk the rate to that of `flowspec`, until it has room again.
     pub is_reduced: bool,
+    /// For `Health`. To a sender: the worst of any hop. To a receiver: that of this host's reservation.
+    pub health: Option<Health>,
 }
 
 impl Event {
@@ -77,6 +83,7 @@ impl Event {
             partial: None,
             proxy: None,
             is_reduced: false,
+            health: None,
         }
     }
 
@@ -93,8 +100,10 @@ impl Event {
                 EventKind::Refused
             }
             Kind::PathError | Kind::ResvError => EventKind::Error,
+            Kind::Health => EventKind::Health,
             Kind::Unspecified => return None,
         };
+        let health = Health::from_message(message.health(), message.health_cause);
         let coverage = message.coverage.unwrap_or_default();
         let destination = message.session.and_then(|session| session.destination);
         Some(Self {
@@ -104,6 +113,7 @@ impl Event {
             partial: Some(coverage.partial).filter(|why| !why.is_empty()),
             proxy: coverage.proxy.parse().ok(),
             is_reduced: coverage.reduced,
+            health,
             senders: message
                 .senders
                 .into_iter()

@@ -9,7 +9,7 @@ use tonic::Streaming;
 
 use super::{Event, EventKind};
 use crate::{
-    Error, ErrorKind, Events,
+    Error, ErrorKind, Events, Health,
     background::{TICK, answer},
     budget::Budget,
 };
@@ -42,6 +42,10 @@ struct State {
     link: Option<Link>,
     /// As a sender, and as a receiver.
     roles: [Option<Role>; 2],
+    /// A program that has not asked for health events may take them for something else.
+    tells_health: bool,
+    /// The last health event, unless that was `Idle`.
+    health: Option<Event>,
 }
 
 impl Link {
@@ -52,7 +56,7 @@ impl Link {
                 .await
                 .map_err(Error::from_connect)?,
         );
-        let stream = answer(client.events(v1::RsvpEventsRequest {})).await?;
+        let stream = answer(client.events(v1::RsvpEventsRequest { health: true })).await?;
         let id = answer(client.open(request)).await?.id;
         Ok((Self { client, id }, stream))
     }
@@ -79,6 +83,8 @@ impl Keeper {
         let state = Mutex::new(State {
             link: Some(link),
             roles: [None, None],
+            tells_health: false,
+            health: None,
         });
         let keeper = Arc::new(Self {
             request,
@@ -119,6 +125,15 @@ impl Keeper {
             .map(drop)
     }
 
+    pub fn watch_health(&self) {
+        let mut state = self.lock();
+        if !std::mem::replace(&mut state.tells_health, true)
+            && let Some(last) = state.health.clone()
+        {
+            self.events.push(last);
+        }
+    }
+
     async fn keep(self: Arc<Self>, mut stream: Streaming<v1::RsvpEvent>) {
         loop {
             tokio::select! {
@@ -127,6 +142,7 @@ impl Keeper {
                     Ok(Some(message)) => self.pass_on(message),
                     Ok(None) | Err(_) => {
                         self.lock().link = None;
+                        self.lock().health = None;
                         self.budget.move_to(None);
                         self.events.push(Event::new(EventKind::Disconnected, STOPPED.into()));
                         stream = self.regain().await;
@@ -142,7 +158,13 @@ impl Keeper {
             if matches!(event.kind, EventKind::Reserved | EventKind::Unreserved) {
                 self.budget.move_to(handle);
             }
-            self.events.push(event);
+            let mut state = self.lock();
+            if let Some(health) = &event.health {
+                state.health = (*health != Health::Idle).then(|| event.clone());
+            }
+            if event.health.is_none() || state.tells_health {
+                self.events.push(event);
+            }
         }
     }
 

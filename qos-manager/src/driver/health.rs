@@ -262,7 +262,7 @@ impl Driver {
         }
         let is_unheard = owner.privileged && !listeners.contains(&owner.connection);
         if is_unheard && matches!(health, Health::Overrun(_) | Health::Broken(_)) {
-            // The config and rsvpd have no other way to hear of it.
+            // The config has no other way to hear of it.
             let name = &reservation.request.name;
             tracing::warn!(%handle, name, "{}: {health}", state(health).word());
         }

@@ -10,6 +10,7 @@ use tokio::time::{Instant, timeout_at};
 use crate::{
     args::PlaceArgs,
     exit::{Exit, REFUSED, usage},
+    health::warning,
 };
 
 /// The code and the value of ERR_PREEMPT (RFC 2750).
@@ -21,12 +22,17 @@ pub async fn hold(flow: Flow, demand: Demand, place: &PlaceArgs) -> Result<()> {
     let mut event = first_answer(&session, flow, place.timeout).await?;
     // A request that fails is tried at each refresh, and fails in the same words.
     let mut last = String::new();
+    session.watch_health();
     loop {
-        let line = describe_rsvp(flow, &event);
-        if line != last {
-            say!("{line}");
+        if let Some(health) = &event.health {
+            warning(health).inspect(|line| say!("{line}"));
+        } else {
+            let line = describe_rsvp(flow, &event);
+            if line != last {
+                say!("{line}");
+            }
+            last = line;
         }
-        last = line;
         event = session.events().next().await;
     }
 }

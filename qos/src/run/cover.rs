@@ -27,7 +27,7 @@ use qos_shape::{
     run::Ticket,
     sys::{self, Description},
 };
-use rsvp::Signalled;
+use rsvp::{Signalled, Unbound};
 
 use super::Args;
 use crate::{health::History, reserve::describe};
@@ -51,6 +51,7 @@ pub struct Cover {
     tag: Option<u32>,
     /// With RSVP, when the flows are to be found: the interface for multicast.
     discovers: Option<crate::reserve::Signalling>,
+    unbound: Option<Unbound>,
     flows: HashMap<Flow, Signalled>,
     /// Whether one of those has been reserved.
     answered: bool,
@@ -81,6 +82,7 @@ impl Cover {
             means: Means::Tags,
             tag: None,
             discovers: None,
+            unbound: None,
             flows: HashMap::new(),
             answered: false,
             told: HashSet::new(),
@@ -162,6 +164,8 @@ impl Cover {
         if self.discovers.is_some() {
             let inode = nix::sys::stat::fstat(socket).ok().map(|stat| stat.st_ino);
             peer.inspect(|&peer| self.signal(description.flow(peer), inode));
+        } else if self.unbound.is_some() {
+            peer.inspect(|&peer| self.follow_source(description.flow(peer)));
         } else if self.ticket.filters.is_empty()
             || self.means == Means::NarrowedTags
             || peer.is_some()

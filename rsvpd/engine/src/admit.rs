@@ -5,7 +5,7 @@ use rsvp_wire::{Conditions, Fault, Sender};
 
 use crate::{
     Denial, Host, Node, Request,
-    state::{Grant, Group, Install, LOCAL, Path, State, digest, push_exact},
+    state::{Grant, Group, Install, LOCAL, Path, RareInstall, State, digest, push_exact},
     upstream::combine,
 };
 
@@ -59,7 +59,7 @@ fn arriving_flow(state: &State, path: &Path) -> Flow {
 /// if its change is denied: that sender no longer pays, and its port may be somebody else's by now.
 fn has_lost_sender(state: &State, place: Option<usize>, wanted: &Request) -> bool {
     place.is_some_and(|at| {
-        let mut flows = state.installs[at].flows.iter();
+        let mut flows = state.installs[at].flows().iter();
         flows.any(|flow| !wanted.flows.contains(flow))
     })
 }
@@ -211,7 +211,7 @@ impl<H: Host> Node<H> {
             }
             return;
         };
-        if place.is_some_and(|at| state.installs[at].denied == digest(&wanted))
+        if place.is_some_and(|at| state.installs[at].denied() == digest(&wanted))
             && !has_lost_sender(state, place, &wanted)
         {
             return;
@@ -253,7 +253,7 @@ impl<H: Host> Node<H> {
         if let (Err(_), Some(at)) = (&outcome, place)
             && state.installs[at].digest != digest(wanted)
         {
-            state.installs[at].denied = digest(wanted);
+            state.installs[at].edit(|rare| rare.denied = digest(wanted));
         }
         outcome
     }
@@ -273,10 +273,13 @@ impl<H: Host> Node<H> {
         }
         let flows = &wanted.flows;
         let payments = self.charge_senders(state, group, &wanted.flowspec, flows)?;
-        let old_shortfall = old.and_then(|old| old.shortfall.clone());
+        let old_shortfall = old.and_then(|old| old.shortfall().cloned());
         let installed = self.host.reserve(old.and_then(|old| old.handle), wanted)?;
         let handle = installed.as_ref().map(|one| one.handle);
-        let shortfall = installed.and_then(|one| one.shortfall).map(Box::new);
+        let shortfall = installed.and_then(|one| one.shortfall);
+        // Traffic control goes on judging a reservation that it has only changed.
+        let same = old.filter(|old| old.handle == handle);
+        let watch = same.map(|old| old.watch().clone()).unwrap_or_default();
         // What the other receivers were told of the old one no longer holds.
         if shortfall != old_shortfall {
             let members = state.resvs.iter_mut().filter(|resv| resv.group() == group);
@@ -284,11 +287,9 @@ impl<H: Host> Node<H> {
                 resv.problem = None;
             }
         }
-        let install = Install {
-            group,
-            handle,
-            shortfall,
-            digest: content,
+        let rare = RareInstall {
+            shortfall: shortfall.map(Box::new),
+            watch,
             denied: 0,
             flows: flows
                 .iter()
@@ -297,6 +298,7 @@ impl<H: Host> Node<H> {
                 .collect(),
             payments,
         };
+        let install = Install::new(group, handle, content, rare);
         match place {
             Some(at) => state.installs[at] = install,
             None => _ = push_exact(&mut state.installs, install),

@@ -31,7 +31,7 @@ fn paid(state: &State, client: ClientId, except: Option<Group>) -> Usage {
         .installs
         .iter()
         .filter(|one| Some(one.group) != except);
-    let payments = installs.flat_map(|install| &install.payments);
+    let payments = installs.flat_map(|install| install.payments());
     let own = payments.filter(|payment| payment.client == client);
     own.fold(Usage::ZERO, |sum, payment| sum.plus(payment.amount))
 }

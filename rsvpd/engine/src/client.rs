@@ -10,7 +10,7 @@ use intserv::{Flowspec, Handle, Protocol, Rate, Service, Time, Tspec};
 use rsvp_wire::{Adspec, Conditions, Descriptor, ErrorSpec, Sender, Session, Style, tspec_as_sent};
 
 use crate::{
-    Coverage, ETHERNET_FRAMING, Host, Node, OverQuota, ProxyScope, Usage, priority,
+    Coverage, ETHERNET_FRAMING, Health, Host, Node, OverQuota, ProxyScope, Usage, priority,
     state::{LOCAL, Lease, Origin, Path, PathTerms},
     usage::charged_rate,
 };
@@ -135,6 +135,11 @@ pub enum Event {
         style: Style,
         flowspec: Flowspec,
         coverage: Coverage,
+    },
+    Health {
+        session: Session,
+        senders: Vec<Sender>,
+        health: Health,
     },
 }
 

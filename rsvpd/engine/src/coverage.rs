@@ -164,7 +164,7 @@ impl<H: Host> Node<H> {
             None => self.final_stretch(path, resv.interface).report(asked),
         };
         let install = state.install(resv.group());
-        report.is_reduced |= install.is_some_and(|one| one.shortfall.is_some());
+        report.is_reduced |= install.is_some_and(|one| one.shortfall().is_some());
         // The bound is for traffic within the request, on hops that all have the request in force.
         let (sent, covered) = (path.terms.tspec, asked.tspec());
         let is_covered = sent.rate <= covered.rate && sent.burst <= covered.burst;

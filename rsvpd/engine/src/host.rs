@@ -177,6 +177,8 @@ pub trait Host {
     ) -> Result<Option<Installed>, Denial>;
     /// Removes a reservation.
     fn release(&mut self, handle: Handle);
+    /// Whether a reservation is known to have matched nothing lately, up to this moment.
+    fn is_idle(&mut self, handle: Handle) -> bool;
     /// Sends a message, as well as it can.
     fn send(&mut self, datagram: Datagram);
     /// Tells a local client.

@@ -14,6 +14,7 @@ mod client;
 mod coverage;
 mod downstream;
 mod errors;
+mod health;
 mod hello;
 mod host;
 mod integrity;
@@ -38,6 +39,7 @@ mod usage;
 
 pub use client::{Accept, ClientError, ClientId, Event, Interest, Offer, Wish};
 pub use coverage::Coverage;
+pub use health::Health;
 pub use host::{
     Arrival, Datagram, Denial, ETHERNET_FRAMING, Host, Installed, Interface, Request, Route,
     Shortfall, TrafficControl,

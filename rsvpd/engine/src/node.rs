@@ -12,6 +12,7 @@ use rsvp_wire::{Descriptor, Object, Session};
 use crate::{
     Denial, Event, Host, Settings,
     client::Clients,
+    health::{AFTER_SILENCE, AFTER_START},
     hello::Hellos,
     integrity::Security,
     neighbor::Neighbors,
@@ -189,14 +190,18 @@ impl<H: Host> Node<H> {
         let result = change(self, &mut state);
 
         self.expire(&mut state);
+        self.declare_activity(&mut state);
         let mut wanted = self.route_paths(&mut state);
         // RFC 2205, section 3.1.5: a reservation goes with its last sender, and no error is sent.
         state.resvs.retain(|resv| {
             resv.origin.hop().is_none() || state.paths.iter().any(|path| resv.covers(path))
         });
         self.apply_wishes(&mut state);
+        self.expect_data(&mut state, AFTER_START);
         self.admit(&mut state);
+        self.expect_data(&mut state, AFTER_SILENCE);
         wanted.extend(self.merge_upstream(&mut state));
+        self.tell_health(&mut state);
         self.advertise(&mut state, wanted);
         let confirmed = std::mem::take(&mut self.confirmed_here);
         self.confirm_receivers(&mut state, &confirmed);

@@ -239,6 +239,7 @@ impl<H: Host> Node<H> {
                     outgoing: Default::default(),
                     blockade: None,
                     reported: 0,
+                    told_health: 0,
                     is_last_hop: false,
                     is_route_uncertain: false,
                     is_missing_upstream: false,

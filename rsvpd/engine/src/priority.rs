@@ -27,7 +27,7 @@ pub fn signal(priority: u16) -> Option<Object> {
 pub fn in_force(state: &State, resv: &Resv) -> Option<Flowspec> {
     let granted = resv.granted().filter(|one| one.rate().bps() > 0)?;
     let install = state.install(resv.group());
-    match install.and_then(|one| one.shortfall.as_deref()) {
+    match install.and_then(|one| one.shortfall()) {
         None => Some(granted),
         Some(shortfall) => {
             let reduced = granted.greatest_lower(shortfall.in_force?)?;
@@ -72,7 +72,8 @@ impl<H: Host> Node<H> {
             self.edit(session, |node, state| {
                 for at in 0..state.installs.len() {
                     if let Some(shortfall) = change(state.installs[at].handle) {
-                        state.installs[at].shortfall = shortfall.clone().map(Box::new);
+                        let shortfall = shortfall.clone().map(Box::new);
+                        state.installs[at].edit(|rare| rare.shortfall = shortfall);
                         node.announce_change(state, state.installs[at].group);
                     }
                 }
@@ -91,7 +92,7 @@ impl<H: Host> Node<H> {
             resv.untried = true;
             if state
                 .install(group)
-                .is_some_and(|one| one.shortfall.is_some())
+                .is_some_and(|one| one.shortfall().is_some())
                 && state.resvs[at].granted() != Some(state.resvs[at].ask.flowspec)
             {
                 // Its change will be denied again, which must not hide this.
@@ -103,7 +104,7 @@ impl<H: Host> Node<H> {
     /// Tells each receiver that has less than it was granted. Its next refresh clears the problem,
     /// so it is told again, in case the message is lost.
     pub(crate) fn announce_shortfalls(&mut self, state: &mut State) {
-        if state.installs.iter().all(|one| one.shortfall.is_none()) {
+        if state.installs.iter().all(|one| one.shortfall().is_none()) {
             return;
         }
         for at in 0..state.resvs.len() {
@@ -116,7 +117,7 @@ impl<H: Host> Node<H> {
     fn announce_shortfall(&mut self, state: &mut State, at: usize) {
         let (session, resv) = (state.session, &state.resvs[at]);
         let install = state.install(resv.group());
-        let Some(shortfall) = install.and_then(|one| one.shortfall.as_deref()) else {
+        let Some(shortfall) = install.and_then(|one| one.shortfall()) else {
             return;
         };
         let left = in_force(state, resv);

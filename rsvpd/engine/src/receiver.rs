@@ -7,6 +7,7 @@ use crate::{
     ClientId, Coverage, Denial, ETHERNET_FRAMING, Event, Host, Node, Usage,
     accept::{Proposal, propose},
     coverage::Stretch,
+    health::less_unmatched,
     priority,
     state::{Ask, Grant, LOCAL, Lease, Origin, RareAsk, Resv, State, push_exact},
     usage::charged_rate,
@@ -125,7 +126,9 @@ impl<H: Host> Node<H> {
     fn plan(&self, client: ClientId, interface: u32, stretches: &[Stretch]) -> Option<Plan> {
         let Proposal { mut ask, verdict } = propose(self.clients.wish(client)?, stretches)?;
         let selected = stretches.iter().filter(|one| ask.selects(one.path.sender));
-        let reports = selected.clone().map(|one| one.report(&ask.flowspec));
+        let reports = selected
+            .clone()
+            .map(|one| less_unmatched(one.report(&ask.flowspec), one.path));
         let report = reports.reduce(Report::merge);
         // Other routers look for the priority in the Resv, so the sender's is repeated there.
         let offered = selected.map(|one| priority::signalled(&one.path.terms.opaque));

@@ -12,7 +12,7 @@ use rsvp_wire::{Adspec, ErrorSpec, Hop, MessageId, Object, Report, Sender, Sessi
 use smallvec::SmallVec;
 use thin_vec::ThinVec;
 
-use crate::{ClientId, Shortfall, Usage, charge::Payment, table::Slot};
+use crate::{ClientId, Shortfall, Usage, charge::Payment, health::Watch, table::Slot};
 
 /// Stands for the interface to this host's own receivers.
 pub const LOCAL: u32 = 0;
@@ -97,6 +97,8 @@ pub struct Path {
     pub blockade: Option<Box<(Flowspec, Time)>>,
     /// For a local sender: a digest of the reservation that it was last told of.
     pub reported: u64,
+    /// For a local sender: the rank of the health that it was last told of.
+    pub told_health: u8,
     /// Unicast: no router lies between this node and the destination.
     pub is_last_hop: bool,
     /// The data may leave by another route than `outgoing`.
@@ -288,14 +290,77 @@ pub type Group = (u32, Option<Sender>);
 pub struct Install {
     pub group: Group,
     pub handle: Option<Handle>,
-    /// Digests of what is installed, and of the last change that was denied.
+    /// A digest of what is installed.
     pub digest: u64,
+    rare: Option<Box<RareInstall>>,
+}
+
+#[derive(Debug, Default)]
+pub struct RareInstall {
+    /// A digest of the last change that was denied.
     pub denied: u64,
     /// What it matches, if it is shared. Otherwise the group names its one sender.
     pub flows: ThinVec<Flow>,
     /// Those of its senders that have a quota.
     pub payments: ThinVec<Payment>,
     pub shortfall: Option<Box<Shortfall>>,
+    pub watch: Watch,
+}
+
+impl RareInstall {
+    fn is_empty(&self) -> bool {
+        self.denied == 0
+            && self.flows.is_empty()
+            && self.payments.is_empty()
+            && self.shortfall.is_none()
+            && self.watch == Watch::Quiet
+    }
+}
+
+impl Install {
+    pub fn new(group: Group, handle: Option<Handle>, digest: u64, rare: RareInstall) -> Self {
+        Self {
+            group,
+            handle,
+            digest,
+            rare: (!rare.is_empty()).then(|| rare.into()),
+        }
+    }
+
+    pub fn edit(&mut self, change: impl FnOnce(&mut RareInstall)) {
+        change(self.rare.get_or_insert_default());
+        self.rare.take_if(|rare| rare.is_empty());
+    }
+
+    pub fn denied(&self) -> u64 {
+        self.rare.as_ref().map_or(0, |rare| rare.denied)
+    }
+
+    pub fn flows(&self) -> &[Flow] {
+        self.rare.as_ref().map_or(&[], |rare| &rare.flows)
+    }
+
+    pub fn payments(&self) -> &[Payment] {
+        self.rare.as_ref().map_or(&[], |rare| &rare.payments)
+    }
+
+    pub fn shortfall(&self) -> Option<&Shortfall> {
+        self.rare.as_ref()?.shortfall.as_deref()
+    }
+
+    pub fn is_suspended(&self) -> bool {
+        self.shortfall().is_some_and(|one| one.in_force.is_none())
+    }
+
+    pub fn watch(&self) -> &Watch {
+        self.rare.as_ref().map_or(&Watch::Quiet, |rare| &rare.watch)
+    }
+
+    pub fn set_watch(&mut self, watch: Watch) {
+        if watch != *self.watch() {
+            self.edit(|rare| rare.watch = watch);
+        }
+    }
 }
 
 /// Which message an advert is.
@@ -424,7 +489,7 @@ impl State {
             .filter_map(|(origin, lease, charged)| Some((origin.hop()?.address, lease, charged)))
     }
 
-    /// When the first lease or blockade ends.
+    /// When the first lease, blockade or wait for data ends.
     pub fn next_expiry(&self) -> Time {
         let leases = self.leases().map(|(_, lease, _)| lease.expires);
         let blockades = self
@@ -433,7 +498,12 @@ impl State {
             .filter_map(|path| path.blockade.as_ref().map(|b| b.1));
         let filters = self.resvs.iter().flat_map(|resv| resv.ask.older_filters());
         let filters = filters.map(|filter| filter.lease.expires);
+        let waits = self
+            .installs
+            .iter()
+            .filter_map(|one| one.watch().deadline());
         leases
+            .chain(waits)
             .chain(blockades)
             .chain(filters)
             .min()

@@ -7,6 +7,7 @@ use rsvp_wire::{Adspec, ErrorSpec, Proxy, Report, Sender, Session, Style};
 
 use crate::{
     Counters, Coverage, Host, Node,
+    health::less_unmatched,
     priority::in_force,
     state::{LOCAL, State},
 };
@@ -92,7 +93,8 @@ fn view<H: Host>(node: &Node<H>, state: &State) -> SessionView {
         problem: resv.problem.as_deref().cloned(),
         coverage: in_force(state, resv).and_then(|flowspec| {
             let paths = state.paths.iter().filter(|path| resv.covers(path));
-            let reports = paths.map(|path| node.report(state, path, resv, &flowspec));
+            let reports =
+                paths.map(|path| less_unmatched(node.report(state, path, resv, &flowspec), path));
             let proxy = Proxy::find(resv.ask.opaque()).map(|proxy| proxy.0);
             Some(Coverage::new(reports.reduce(Report::merge)?, proxy))
         }),

@@ -12,6 +12,7 @@ use rsvp_wire::{
 use crate::{
     Coverage, Event, Host, Limits, Node,
     advertise::Wanted,
+    health::less_unmatched,
     priority::in_force,
     state::{Grant, Origin, Path, Resv, State, Topic, digest},
     transmit::Envelope,
@@ -226,6 +227,7 @@ impl<H: Host> Node<H> {
             self.report_on(state, path, demand)
         });
         let mut opaque = opaque(&state.resvs, &members);
+        self.add_troubles(state, &members, &mut opaque);
         opaque.extend(reports.reduce(Report::merge).map(Object::from));
         Some(Wanted {
             topic: Topic::Resv {
@@ -272,7 +274,7 @@ impl<H: Host> Node<H> {
             let handle = (members.clone()).find_map(|resv| state.install(resv.group())?.handle);
             let proxy = (members.clone()).find_map(|resv| Proxy::find(resv.ask.opaque()));
             let report = self.report_on(state, path, demand).unwrap_or_default();
-            let coverage = Coverage::new(report, proxy.map(|proxy| proxy.0));
+            let coverage = Coverage::new(less_unmatched(report, path), proxy.map(|proxy| proxy.0));
             (demand.flowspec, handle, coverage)
         });
         let conditions = Conditions::find(&path.terms.opaque);

@@ -3,8 +3,8 @@
 #![no_main]
 
 use rsvp_wire::{
-    Algorithm, Conditions, DecodeError, Frame, Hop, Message, Object, Priority, Proxy, Report,
-    declines_proxy,
+    Activity, Algorithm, Conditions, DecodeError, Frame, Hop, Message, Object, Priority, Proxy,
+    Report, Trouble, declines_proxy,
 };
 
 /// What is read out of opaque objects is written back as the same values.
@@ -20,6 +20,11 @@ fn check_opaque(objects: &[Object]) {
     }
     if let Some(proxy) = Proxy::find(objects) {
         assert_eq!(Proxy::find(&[proxy.into()]), Some(proxy));
+    }
+    let activity = Activity::find(objects);
+    assert_eq!(Activity::find(&[activity.into()]), activity);
+    for trouble in objects.iter().filter_map(Trouble::read) {
+        assert_eq!(Trouble::read(&trouble.clone().into()), Some(trouble));
     }
 }
 

@@ -8,6 +8,7 @@ mod encode;
 mod error;
 mod fields;
 mod frame;
+mod health;
 mod integrity;
 mod message;
 mod policy;
@@ -17,6 +18,7 @@ mod spec;
 pub use adspec::{Adspec, GuaranteedTerms};
 pub use error::{DecodeError, ErrorSpec, Fault, Rejection};
 pub use frame::{Frame, Kind, Object};
+pub use health::{Activity, Symptom, Trouble};
 pub use integrity::{Algorithm, Integrity};
 pub use message::{
     Ack, Body, Challenge, Descriptor, Hello, Hop, Message, MessageId, Sender, Session, Style,

@@ -19,8 +19,10 @@ const ENTERPRISE: [u8; 4] = [0; 4];
 const CONDITIONS: u8 = 1;
 const REPORT: u8 = 2;
 const PROXY: u8 = 3;
+pub(crate) const ACTIVITY: u8 = 4;
+pub(crate) const TROUBLE: u8 = 5;
 
-fn object(ctype: u8, fields: &[u8]) -> Object {
+pub(crate) fn object(ctype: u8, fields: &[u8]) -> Object {
     Object {
         class: class::PRIVATE,
         ctype,
@@ -28,7 +30,7 @@ fn object(ctype: u8, fields: &[u8]) -> Object {
     }
 }
 
-fn fields(object: &Object, ctype: u8) -> Option<&[u8]> {
+pub(crate) fn fields(object: &Object, ctype: u8) -> Option<&[u8]> {
     let is_wanted = (object.class, object.ctype) == (class::PRIVATE, ctype);
     object.body.strip_prefix(&ENTERPRISE).filter(|_| is_wanted)
 }
@@ -94,6 +96,8 @@ pub enum Gap {
     NoRsvp,
     /// A hop runs RSVP, and nothing schedules its link.
     Unmanaged,
+    /// The sender's data has left it, and a hop's reservation has matched none.
+    Unmatched,
     /// A hop cannot tell which of its routes the data takes.
     Multipath,
     /// A hop comes after a NAT, and does not know the translated flow.
@@ -101,13 +105,14 @@ pub enum Gap {
 }
 
 impl Gap {
-    pub(crate) const ALL: [Self; 8] = [
+    pub(crate) const ALL: [Self; 9] = [
         Self::Unreported,
         Self::BeyondProxy,
         Self::Broken,
         Self::Silent,
         Self::NoRsvp,
         Self::Unmanaged,
+        Self::Unmatched,
         Self::Multipath,
         Self::Translated,
     ];
@@ -122,6 +127,10 @@ impl fmt::Display for Gap {
             Self::Silent => "a router's RSVP has stopped answering",
             Self::NoRsvp => "a router on the way runs no RSVP, and is best effort",
             Self::Unmanaged => "a link on the way has no qos-manager, and is best effort",
+            Self::Unmatched => {
+                "the data does not match a hop's reservation: a NAT rule translates it, or it is \
+                 dropped or takes another route"
+            }
             Self::Multipath => {
                 "a hop cannot tell which of its routes the data takes: give the source port, and \
                  route by addresses and ports alone, as net.ipv4.fib_multipath_hash_policy=3 does"

@@ -168,6 +168,17 @@ proptest! {
     }
 
     #[test]
+    fn health_objects_survive_a_message(flags: [bool; 3], lag_seconds: u8, unmatched_hops: Option<u8>, cause in "[ -~µ]{0,240}") {
+        let activity = Activity { is_sending: flags[0], lag_seconds, unmatched_hops };
+        let trouble = Trouble { node: address(flags[1], 7), symptom: Symptom::Broken, is_incoming: flags[2], cause };
+        let with_escape = Trouble { cause: format!("\x1b{}", trouble.cause), ..trouble.clone() };
+        let opaque = vec![activity.into(), with_escape.into()];
+        let found = decode(&Message { opaque, ..path() }.encode().unwrap()).unwrap().opaque;
+        prop_assert_eq!(Activity::find(&found), activity);
+        prop_assert_eq!(Trouble::read(&found[1]), Some(trouble));
+    }
+
+    #[test]
     fn rounding_never_lowers_a_rate_and_happens_once(bps in 1000..Rate::MAX.bps()) {
         let sent = as_sent(Flowspec::guaranteed(Rate::from_bps(bps)));
         prop_assert!((bps..=bps + bps / 8_000_000).contains(&sent.rate().bps()));

@@ -1,15 +1,18 @@
 //! Signalling a program's flows.
 
-use std::time::{Duration, Instant};
+use std::{
+    net::IpAddr,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
-use intserv::Flow;
+use intserv::{Endpoint, Flow};
 use libqos::rsvp::{Event, EventKind, Session};
 
 use super::{ANSWER, Args, Cover, is_denied};
 use crate::{
     exit::block_on,
-    reserve::{describe_rsvp, first_answer, signal},
+    reserve::{Signalling, describe_rsvp, first_answer, signal},
 };
 
 /// Flows that are signalled at one time.
@@ -22,6 +25,21 @@ pub struct Signalled {
     pub socket: Option<u64>,
     /// When it began, until it is answered.
     waiting: Option<Instant>,
+}
+
+/// A flow on the command line that names no source address. It is signalled from the one that the
+/// route gives, and a socket of the program may be bound to another.
+pub struct Unbound {
+    flow: Flow,
+    how: Signalling,
+    /// The address that it is signalled from.
+    source: Option<IpAddr>,
+    /// A socket has been seen to send from there.
+    is_used: bool,
+}
+
+fn source_of(event: &Event) -> Option<IpAddr> {
+    event.senders.first()?.address
 }
 
 /// Whether `event` is no more than good news, which `--quiet` leaves out.
@@ -53,6 +71,16 @@ impl Cover {
                     true => self.say(&line),
                     false => tell!("{line}"),
                 }
+                session.watch_health();
+                if flow.from.address.is_none() {
+                    self.unbound = Some(Unbound {
+                        flow,
+                        how: (&args.place).into(),
+                        source: source_of(&event),
+                        is_used: false,
+                    });
+                    self.page.1.set_wants_sockets(true);
+                }
                 self.flows.insert(
                     flow,
                     Signalled {
@@ -71,6 +99,34 @@ impl Cover {
         Ok(())
     }
 
+    /// Has the flow on the command line signalled from the address that a socket sends `found` from.
+    pub(super) fn follow_source(&mut self, found: Flow) {
+        let Some(unbound) = &mut self.unbound else {
+            return;
+        };
+        let address = found.from.address;
+        if address.is_none() || address == unbound.source {
+            if !std::mem::replace(&mut unbound.is_used, true) {
+                let flow = unbound.flow;
+                self.signal(flow, None);
+            }
+            return;
+        }
+        // It gives its bandwidth up first, since the path may not have room for both.
+        if !unbound.is_used {
+            self.flows.remove(&unbound.flow);
+        }
+        let from = Endpoint {
+            address,
+            ..unbound.flow.from
+        };
+        let flow = Flow {
+            from,
+            ..unbound.flow
+        };
+        self.signal(flow, None);
+    }
+
     pub(super) fn signal(&mut self, flow: Flow, socket: Option<u64>) {
         if self.flows.contains_key(&flow) {
             return;
@@ -80,12 +136,10 @@ impl Cover {
                 "{MAX_FLOWS} flows are signalled, which is the limit; others are best effort"
             ));
         }
-        let session = signal(
-            flow,
-            self.demand,
-            &self.discovers.clone().unwrap_or_default(),
-        );
-        let session = session
+        let named = self.unbound.as_ref().map(|unbound| &unbound.how);
+        let how = named.or(self.discovers.as_ref()).cloned();
+        let session = signal(flow, self.demand, &how.unwrap_or_default())
+            .inspect(Session::watch_health)
             .inspect_err(|error| self.warn_once(format!("no reservation for {flow}: {error}")))
             .ok();
         self.flows.insert(
@@ -106,6 +160,13 @@ impl Cover {
                 .as_ref()
                 .and_then(|session| session.events().next_within(Duration::ZERO))
             {
+                if let Some(health) = &event.health {
+                    self.health.report(health);
+                    continue;
+                }
+                if let Some(unbound) = self.unbound.as_mut().filter(|one| one.flow == flow) {
+                    unbound.source = source_of(&event).or(unbound.source);
+                }
                 self.answered |= event.kind == EventKind::Reserved;
                 let expected = one.waiting.take().is_some() && is_as_asked(&event);
                 lines.push((expected, describe_rsvp(flow, &event)));

@@ -3,6 +3,7 @@
 mod call;
 mod churn;
 mod examples;
+mod health;
 mod net;
 mod other_nodes;
 mod paths;

@@ -84,6 +84,7 @@ pub struct Machine {
     /// The interfaces that speak no RSVP.
     pub unlisted: BTreeSet<u32>,
     pub has_download: bool,
+    pub has_unreported_traffic: bool,
     /// The most that one reservation may have, in units.
     pub most: u64,
     pub events: Vec<Event>,
@@ -173,6 +174,10 @@ impl Host for Machine {
         self.installed.remove(&handle).unwrap();
     }
 
+    fn is_idle(&mut self, _: Handle) -> bool {
+        !self.has_unreported_traffic
+    }
+
     fn send(&mut self, datagram: Datagram) {
         self.outbox.push(datagram);
     }
@@ -245,6 +250,7 @@ impl Net {
             installed: BTreeMap::new(),
             unlisted: BTreeSet::new(),
             has_download: false,
+            has_unreported_traffic: false,
             most: u64::MAX,
             events: Vec::new(),
         };
