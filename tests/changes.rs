@@ -192,6 +192,46 @@ fn a_reservation_follows_its_route_or_its_owner_is_told() {
 }
 
 #[test]
+fn a_reservation_follows_whatever_changes_its_route() {
+    let lab = Lab::new().unwrap();
+    let [host, peer] = ["host", "peer"].map(|name| lab.host(name).unwrap());
+    for _ in 0..2 {
+        lab.link(&host, &peer).unwrap();
+    }
+    let _manager = host.manager_with("--interface eth0 --interface eth1 --bandwidth 20M");
+    for (ip, to, wider, narrower) in [
+        ("ip -4", "10.9.0.1:1", "10.9.0.0/16", "10.9.0.0/24"),
+        (
+            "ip -6",
+            "[2001:db8:9::1]:1",
+            "2001:db8:8::/47",
+            "2001:db8:9::/64",
+        ),
+    ] {
+        host.shell(&format!("{ip} route add default dev eth0"));
+        host.shell(&format!("{ip} route add default dev eth0 table 7"));
+        let client = host.reserve(&format!("--proto udp --to {to} --rate 1M"));
+        for (change, interface) in [
+            ("route replace default dev eth1".into(), "eth1"),
+            (format!("route add {wider} dev eth0"), "eth0"),
+            (format!("route add {narrower} dev eth1"), "eth1"),
+            ("rule add lookup 7 priority 100".into(), "eth0"),
+            (format!("route add {wider} dev eth1 table 7"), "eth1"),
+            (format!("route del {wider} table 7"), "eth0"),
+            ("rule del priority 100".into(), "eth1"),
+            (format!("route del {narrower}"), "eth0"),
+        ] {
+            host.shell(&format!("{ip} {change}"));
+            let told = client.wait_for("changed").unwrap();
+            assert!(
+                told.contains(&format!("on {interface}")),
+                "{change}: {told}"
+            );
+        }
+    }
+}
+
+#[test]
 fn a_second_instance_refuses_to_start() {
     let bed = Bed::pair(Engine::Kernel).with_rsvp("");
     let _held = bed.sender.reserve("--proto udp --to :1 --rate 1M");

@@ -10,6 +10,7 @@ mod control_traffic;
 mod coverage;
 mod delay;
 mod demo;
+mod departure;
 mod disciplines;
 mod downloads;
 mod enforce;

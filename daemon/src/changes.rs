@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use qos_netlink::Watcher;
+use qos_netlink::{Changed, Watcher};
 use tokio::{
     io::unix::AsyncFd,
-    time::{Instant, sleep_until},
+    time::{Instant, timeout_at},
 };
 
 /// Changes come in bursts; a burst is reported once, this long after its start.
@@ -15,6 +15,7 @@ const DEBOUNCE: Duration = Duration::from_millis(20);
 #[derive(Debug)]
 pub struct Changes {
     watcher: AsyncFd<Watcher>,
+    changed: Changed,
     due: Option<Instant>,
 }
 
@@ -23,27 +24,29 @@ impl Changes {
     pub fn watch() -> anyhow::Result<Self> {
         Ok(Self {
             watcher: crate::readable(Watcher::open()?)?,
+            changed: Changed::NOTHING,
             due: None,
         })
     }
 
     /// Waits for a change. Dropping the future loses none.
-    pub async fn next(&mut self) {
+    pub async fn next(&mut self) -> Changed {
         loop {
-            if let Some(due) = self.due {
-                sleep_until(due).await;
-                self.watcher.get_ref().drain();
-                self.due = None;
-                return;
-            }
-            if let Ok(mut ready) = self.watcher.readable().await {
+            // The notices of a burst are read as they come, or the socket would overflow.
+            let readable = self.watcher.readable();
+            let ready = match self.due {
+                Some(due) => timeout_at(due, readable).await.ok(),
+                None => Some(readable.await),
+            };
+            if let Some(Ok(mut ready)) = ready {
                 ready.clear_ready();
             }
-            self.due = self
-                .watcher
-                .get_ref()
-                .drain()
-                .then(|| Instant::now() + DEBOUNCE);
+            self.watcher.get_ref().drain(&mut self.changed);
+            let now = Instant::now();
+            if self.changed != Changed::NOTHING && *self.due.get_or_insert(now + DEBOUNCE) <= now {
+                self.due = None;
+                return std::mem::replace(&mut self.changed, Changed::NOTHING);
+            }
         }
     }
 }

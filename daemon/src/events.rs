@@ -88,6 +88,11 @@ impl<T: prost::Message> Subscribers<T> {
         }
     }
 
+    /// Whether a connection listens.
+    pub fn has(&self, connection: u64) -> bool {
+        self.0.contains_key(&connection)
+    }
+
     /// Ends the stream of a connection.
     pub fn forget(&mut self, connection: u64) {
         self.0.remove(&connection);

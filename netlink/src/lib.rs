@@ -19,4 +19,4 @@ pub use link::Link;
 pub use netlink_packet_route as packet;
 pub use route::{Route, RouteQuery, Selector, Transport};
 pub use socket::Netlink;
-pub use watch::Watcher;
+pub use watch::{Changed, Watcher};

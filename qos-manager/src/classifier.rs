@@ -261,7 +261,12 @@ impl Classifier {
 
     /// Removes the selectors of a reservation.
     pub fn remove(&mut self, tag: u32) {
-        let changes = self.index.replace(tag, None);
+        self.remove_all([tag]);
+    }
+
+    /// The same for several, in one transaction.
+    pub fn remove_all(&mut self, tags: impl IntoIterator<Item = u32>) {
+        let changes = self.index.remove(tags.into_iter());
         self.install_or_retry(&changes);
     }
 

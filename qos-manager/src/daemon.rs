@@ -10,10 +10,11 @@ use std::{
 use anyhow::{Result, anyhow, bail};
 use caps::Capability;
 use clap::{CommandFactory, error::ErrorKind};
+use qos_core::Request;
 use qos_daemon::{
     Access, Changes, Instance, Listener, MAX_REQUEST, Signal, Signals, kernel, metrics::Endpoint,
 };
-use qos_netlink::Netlink;
+use qos_netlink::{Changed, Netlink};
 use qos_proto::{Daemon, runtime_dir, v1::manager_server::ManagerServer};
 use tokio::{
     sync::watch,
@@ -24,9 +25,10 @@ use tonic::service::Routes;
 
 use crate::{
     Args, Config,
+    config::Standing,
     driver::{self, Driver, Mailbox, Urgency},
     metrics, ownership,
-    senders::{follow::Follower, handed_over},
+    senders::{Finder, follow::Follower, handed_over},
     service::Service,
 };
 
@@ -76,6 +78,21 @@ fn from_flags(args: &Args) -> Result<Config> {
     Ok(config)
 }
 
+/// What the config's reservations ask for, with their senders as they are now.
+fn standing_requests(reservations: Vec<Standing>) -> Result<Vec<Request>> {
+    let mut finder = Finder::default();
+    let mut requests = Vec::with_capacity(reservations.len());
+    for reservation in reservations {
+        let mut request = reservation.request()?;
+        request.senders.found = finder.find_or_wait(&request.senders, None);
+        if let Some(why) = &request.senders.found.waiting {
+            tracing::warn!(name = request.name, "{why}; waiting");
+        }
+        requests.push(request);
+    }
+    Ok(requests)
+}
+
 /// All that a config sets.
 struct Settings {
     driver: Mailbox,
@@ -85,7 +102,7 @@ struct Settings {
 
 impl Settings {
     /// Applies all but the address for metrics.
-    async fn apply(&mut self, config: Config) -> Result<()> {
+    async fn apply(&mut self, mut config: Config) -> Result<()> {
         for note in config.notes() {
             tracing::warn!("{note}");
         }
@@ -94,7 +111,14 @@ impl Settings {
         let access = spawn_blocking(|| Access::new(names)).await?;
         self.access
             .send_replace(access.map_err(|fault| anyhow!(fault))?);
-        let configure = move |driver: &mut Driver| driver.configure(&config);
+        // So may finding the senders, and there can be thousands of reservations.
+        let (config, standing) = spawn_blocking(move || {
+            let standing = standing_requests(std::mem::take(&mut config.reservations));
+            (config, standing)
+        })
+        .await?;
+        let standing = standing?;
+        let configure = move |driver: &mut Driver| driver.configure(&config, standing);
         self.driver.call(Urgency::Privileged, configure).await?
     }
 
@@ -182,13 +206,15 @@ async fn follow_kernel(driver: &Mailbox, follower: &Follower, mut changes: Chang
     let mut seconds = interval(Duration::from_secs(1));
     seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
-        let job = tokio::select! {
-            () = changes.next() => {
-                follower.wake();
-                Driver::handle_network_change
+        tokio::select! {
+            changed = changes.next() => {
+                if changed == Changed::Anything {
+                    follower.wake();
+                }
+                let job = move |driver: &mut Driver| driver.handle_network_change(&changed);
+                driver.call(Urgency::Privileged, job).await?;
             }
-            _ = seconds.tick() => Driver::handle_tick,
-        };
-        driver.call(Urgency::Privileged, job).await?;
+            _ = seconds.tick() => driver.call(Urgency::Privileged, Driver::handle_tick).await?,
+        }
     }
 }

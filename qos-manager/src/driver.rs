@@ -4,6 +4,7 @@
 mod attachments;
 mod audience;
 pub mod autorate;
+mod backlog;
 mod below;
 mod claim;
 mod coverage;
@@ -18,22 +19,32 @@ mod pace;
 mod receivers;
 mod status;
 
-use std::collections::{BTreeMap, HashMap};
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::{Duration, Instant},
+};
 
 use attachments::Attachments;
 pub use attachments::SharedPage;
 use audience::Audience;
 use enforcer::Enforcer;
 use interface::Interface;
-use intserv::{Direction, FlowPattern, Handle};
+use intserv::{Direction, FlowPattern, Handle, Rate};
 pub use mailbox::{Mailbox, Stopped, Urgency, spawn};
 use qos_core::{
-    Action, Error, Event, EventKind, Grant, Manager, Owner, Placement, Refusal, Request,
+    Action, Error, Event, EventKind, Grant, Manager, Owner, Placement, Reason, Refusal, Request,
     Reservation, Session, Update,
 };
-use qos_netlink::{Link, Netlink};
+use qos_netlink::{Changed, Link, Netlink};
 
 use crate::{message, senders::handed_over};
+
+/// The sessions that one job removes from the engines. The rest are removed between jobs.
+const REMOVED_AT_ONCE: usize = 16;
+/// How long that may keep a job waiting.
+const BACKLOG_TURN: Duration = Duration::from_millis(4);
+/// Of the reservations that end with one connection, so many are logged one by one.
+const LOGGED_DEPARTURES: usize = 100;
 
 pub struct Driver {
     core: Manager,
@@ -126,7 +137,7 @@ impl Driver {
     pub fn handle_lost_ports(&mut self, handle: Handle, lost: &[FlowPattern]) {
         self.core.handle_lost_ports(handle, lost);
         // Its first flow, whose route it follows, may be another now.
-        self.read_routes();
+        self.read_routes(&Changed::NOTHING);
         self.carry_out();
     }
 
@@ -138,17 +149,53 @@ impl Driver {
 
     /// Does all that the core has decided.
     fn carry_out(&mut self) {
+        let mut removals = 0;
+        let mut departures = 0;
         while let Some(action) = self.core.poll_action() {
             match action {
                 // The core suspends a reservation whose install fails, and tells its owner.
                 Action::Install(placement) => drop(self.install(*placement)),
-                Action::Remove { interface, slot } => {
-                    if let Some(enforcer) = self.enforcer(&interface) {
-                        enforcer.remove(slot);
+                Action::Remove {
+                    interface,
+                    slot,
+                    session,
+                } => {
+                    let Some(enforcer) = self.enforcer(&interface) else {
+                        continue;
+                    };
+                    removals += 1;
+                    match session.filter(|_| removals > REMOVED_AT_ONCE) {
+                        Some(session) => enforcer.remove_later(session),
+                        None => enforcer.remove(&[slot]),
                     }
                 }
-                Action::Notify(event) => self.notify(&event),
+                Action::Notify(event) => {
+                    let has_departed = event.reason == Reason::OwnerGone;
+                    departures += usize::from(has_departed);
+                    if !has_departed || departures <= LOGGED_DEPARTURES {
+                        log(&event);
+                    }
+                    self.notify(&event);
+                }
             }
+        }
+        if departures > LOGGED_DEPARTURES {
+            let more = departures - LOGGED_DEPARTURES;
+            tracing::info!("{more} more ended: their owner has gone");
+        }
+    }
+
+    /// Whether an engine still has sessions that the core has taken from it.
+    fn has_backlog(&mut self) -> bool {
+        let mut enforcers = self.interfaces.values_mut().filter_map(Interface::enforcer);
+        enforcers.any(|enforcer| enforcer.has_backlog())
+    }
+
+    /// Removes some of those.
+    fn work_off_backlog(&mut self) {
+        let deadline = Instant::now() + BACKLOG_TURN;
+        for enforcer in self.interfaces.values_mut().filter_map(Interface::enforcer) {
+            enforcer.work_off_backlog(deadline);
         }
     }
 
@@ -178,6 +225,9 @@ impl Driver {
             .filter(|old| old.flowspec.rate() > session.grant.flowspec.rate())
             .cloned();
         self.tell_what_is_elsewhere(handle, interface);
+        let service = session.grant.flowspec.service();
+        let ledger = self.core.ledger(interface);
+        let free = ledger.map_or(Rate::ZERO, |ledger| ledger.free(service));
         let no_engine = || Error::Install(format!("{interface} has no engine"));
         let enforcer = self.enforcer(interface).ok_or_else(no_engine)?;
         coverage::check_exempt(name, direction, enforcer.exempt(), selectors)?;
@@ -190,7 +240,7 @@ impl Driver {
         if higher.is_some() {
             tell_senders(&session.grant);
         }
-        let outcome = enforcer.set(session, page.clone());
+        let outcome = enforcer.set(session, page.clone(), free);
         match (&outcome, &higher) {
             (Ok(()), None) => tell_senders(&session.grant),
             (Err(_), Some(old)) => tell_senders(old),
@@ -222,20 +272,10 @@ impl Driver {
 
     fn notify(&mut self, event: &Event) {
         let handle = event.reservation.handle;
-        let name = &event.reservation.request.name;
-        let reason = &event.reason;
-        match event.kind {
-            EventKind::Suspended => tracing::warn!(%handle, name, "suspended: {reason}"),
-            EventKind::Changed | EventKind::Resumed => tracing::info!(%handle, "{reason}"),
-            EventKind::Ended => {
-                tracing::info!(%handle, "ended: {reason}");
-                if let Some(attachments) = self.attachments.remove(&handle) {
-                    attachments.end();
-                }
-            }
-        }
-        if let Some(why) = &event.reservation.request.senders.found.waiting {
-            tracing::info!(%handle, name, "waiting: {why}");
+        if event.kind == EventKind::Ended
+            && let Some(attachments) = self.attachments.remove(&handle)
+        {
+            attachments.end();
         }
         match event.kind {
             _ if !event.reservation.is_handed_over => {}
@@ -248,12 +288,30 @@ impl Driver {
         if matches!(event.kind, EventKind::Suspended | EventKind::Ended) {
             self.health.forget(handle);
         }
+        let listeners = self.audience.of(&event.reservation);
+        if listeners.is_empty() {
+            return;
+        }
         let mut told = message::event(event);
         if let Some(described) = &mut told.reservation {
             self.health.describe(described);
         }
-        for connection in self.audience.of(&event.reservation) {
+        for connection in listeners {
             self.audience.send(connection, told.clone());
         }
+    }
+}
+
+fn log(event: &Event) {
+    let handle = event.reservation.handle;
+    let name = &event.reservation.request.name;
+    let reason = &event.reason;
+    match event.kind {
+        EventKind::Suspended => tracing::warn!(%handle, name, "suspended: {reason}"),
+        EventKind::Changed | EventKind::Resumed => tracing::info!(%handle, "{reason}"),
+        EventKind::Ended => tracing::info!(%handle, "ended: {reason}"),
+    }
+    if let Some(why) = &event.reservation.request.senders.found.waiting {
+        tracing::info!(%handle, name, "waiting: {why}");
     }
 }

@@ -140,7 +140,7 @@ async fn serve(args: Args) -> Result<()> {
             outcome = &mut server => return outcome,
             () = shared.rescheduled.notified() => {}
             () = pause(wait) => shared.with(|rsvp| rsvp.node.handle_timeout(rsvp.now())),
-            () = changes.next() => {
+            _ = changes.next() => {
                 shared.with(follow_network);
                 taps.update(&shared);
             }

@@ -62,7 +62,7 @@ impl Grant {
 /// What the reservations on one link hold.
 pub struct Ledger {
     model: Box<dyn Model>,
-    sessions: HashMap<Slot, Session>,
+    sessions: HashMap<Slot, Box<Session>>,
     claims: Claims,
     guaranteed: Rate,
     controlled_load: Rate,
@@ -122,7 +122,7 @@ impl Ledger {
 
     /// What is booked in `slot`.
     pub(crate) fn session(&self, slot: Slot) -> Option<&Session> {
-        self.sessions.get(&slot)
+        self.sessions.get(&slot).map(Box::as_ref)
     }
 
     /// What the valid `demand` would get, in place of what `slot` has, within what is left of
@@ -209,18 +209,22 @@ impl Ledger {
         for selector in &session.selectors {
             self.claims.insert(session.slot, session.user, selector);
         }
-        self.sessions.insert(session.slot, session);
+        self.sessions.insert(session.slot, Box::new(session));
     }
 
     /// Frees what `slot` holds, if anything.
     pub fn release(&mut self, slot: Slot) {
-        let Some(session) = self.sessions.remove(&slot) else {
-            return;
-        };
+        self.take(slot);
+    }
+
+    /// The same, and returns that.
+    pub(crate) fn take(&mut self, slot: Slot) -> Option<Box<Session>> {
+        let session = self.sessions.remove(&slot)?;
         self.subtract(&session.grant);
         for selector in &session.selectors {
             self.claims.remove(session.user, selector);
         }
+        Some(session)
     }
 
     fn load(&self, demand: &Demand, selectors: &[Selector]) -> Load {

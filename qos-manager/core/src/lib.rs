@@ -5,6 +5,7 @@
 
 mod admission;
 mod error;
+mod flow_index;
 pub mod health;
 mod manager;
 mod quota;
@@ -18,6 +19,7 @@ pub use admission::{
     BUFFER_HEADERS, Capacity, Grant, Ledger, Load, Model, Plan, PlanError, Schedule, Share, Shares,
 };
 pub use error::{Error, Refusal};
+pub use flow_index::FlowIndex;
 pub use manager::{Action, Event, EventKind, LinkChange, Manager, Placement, Reason, Update};
 pub use quota::Quota;
 pub use reservation::{Owner, Request, Reservation, Session, State, route_key};

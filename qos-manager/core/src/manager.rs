@@ -8,17 +8,21 @@ mod index;
 mod place;
 mod restore;
 mod share;
+mod table;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    net::IpAddr,
+};
 
 use action::Origin;
 pub use action::{Action, Event, EventKind, Placement, Reason};
 pub use changes::LinkChange;
 use changes::Review;
-use index::Index;
 use intserv::{Demand, FlowPattern, Handle};
 use restore::OldGrants;
 use share::Rebooking;
+use table::{Group, Table};
 
 use crate::{Error, Ledger, Owner, Quota, Refusal, Request, Reservation, State, slots::Slots};
 
@@ -47,12 +51,9 @@ pub struct Manager {
     /// The names of all interfaces, managed or not.
     interfaces: Vec<String>,
     quota: Quota,
-    reservations: BTreeMap<Handle, Reservation>,
-    by_connection: Index<u64>,
-    /// The reservations of each ordinary user.
-    by_user: Index<u32>,
-    /// Those that a privileged owner holds for one.
-    by_proxy: Index<u32>,
+    reservations: Table,
+    /// The destinations that reservations have been given with no route.
+    unrouted: BTreeSet<IpAddr>,
     slots: Slots,
     last_handle: u64,
     /// The links that have a new ledger with nothing booked, and why.
@@ -78,10 +79,8 @@ impl Manager {
             links: BTreeMap::new(),
             interfaces: Vec::new(),
             quota: Quota::default(),
-            reservations: BTreeMap::new(),
-            by_connection: Index::default(),
-            by_user: Index::default(),
-            by_proxy: Index::default(),
+            reservations: Table::default(),
+            unrouted: BTreeSet::new(),
             slots: Slots::new(random),
             last_handle: 0,
             refits: BTreeMap::new(),
@@ -172,7 +171,8 @@ impl Manager {
 
     /// Ends what a connection held, or hands it over to its cgroup.
     pub fn handle_disconnect(&mut self, connection: u64) {
-        let handles: Vec<Handle> = self.by_connection.get(connection).collect();
+        let held = self.reservations.of_connection(connection);
+        let handles: Vec<Handle> = held.map(|one| one.handle).collect();
         for handle in handles {
             if !self.hand_over(handle) {
                 self.end(handle, Reason::OwnerGone);
@@ -194,21 +194,30 @@ impl Manager {
         first: Handle,
     ) -> Box<dyn Iterator<Item = &Reservation> + '_> {
         match caller.user() {
-            None => Box::new(self.reservations.range(first..).map(|(_, one)| one)),
-            Some(uid) => Box::new(self.of_user(uid).filter(move |one| one.handle >= first)),
+            None => Box::new(self.reservations.starting_at(first)),
+            Some(uid) => Box::new(self.reservations.of_user(uid, first)),
         }
     }
 
     /// The reservations of all ordinary users.
     pub fn of_ordinary_users(&self) -> impl Iterator<Item = &Reservation> {
-        let handles = self.by_user.all();
-        handles.filter_map(|handle| self.reservations.get(&handle))
+        self.reservations.of_ordinary_users()
+    }
+
+    /// The reservations that name their senders.
+    pub fn followed(&self) -> impl Iterator<Item = &Reservation> {
+        self.reservations.of_group(Group::Followed)
+    }
+
+    /// The reservation whose packets have this tag, if `caller` may see it.
+    pub fn with_tag(&self, caller: &Owner, tag: u32) -> Option<&Reservation> {
+        let found = self.reservations.with_tag(tag);
+        found.filter(|found| found.owner.is_visible_to(caller))
     }
 
     /// The reservations that a connection holds.
     pub fn of_connection(&self, connection: u64) -> impl Iterator<Item = &Reservation> {
-        let handles = self.by_connection.get(connection);
-        handles.filter_map(|handle| self.reservations.get(&handle))
+        self.reservations.of_connection(connection)
     }
 
     /// What is booked on an interface, if it is in service.
@@ -217,11 +226,6 @@ impl Manager {
             Link::InService(ledger) => Some(ledger),
             Link::OutOfService(_) => None,
         }
-    }
-
-    fn of_user(&self, uid: u32) -> impl Iterator<Item = &Reservation> {
-        let handles = self.by_user.get(uid);
-        handles.filter_map(|handle| self.reservations.get(&handle))
     }
 
     fn changeable(&self, caller: &Owner, handle: Handle) -> Result<&Reservation, Error> {
@@ -254,21 +258,13 @@ impl Manager {
     }
 
     fn record(&mut self, reservation: Reservation) {
-        let handle = reservation.handle;
-        let owner = reservation.owner;
-        self.last_handle = handle.0;
-        self.slots.take(reservation.slot, owner.user());
-        self.by_connection.insert(owner.connection, handle);
-        if let Some(uid) = owner.user() {
-            self.by_user.insert(uid, handle);
-        } else if let Some(uid) = reservation.user() {
-            self.by_proxy.insert(uid, handle);
-        }
-        self.reservations.insert(handle, reservation);
+        self.last_handle = reservation.handle.0;
+        self.slots.take(reservation.slot, reservation.owner.user());
+        self.reservations.insert(reservation);
     }
 
     fn end(&mut self, handle: Handle, reason: Reason) {
-        let Some(reservation) = self.reservations.remove(&handle) else {
+        let Some(reservation) = self.reservations.remove(handle) else {
             return;
         };
         self.cancel_rebooking(&reservation);
@@ -278,12 +274,6 @@ impl Manager {
         self.has_room_changed |=
             reservation.state == State::InForce || !reservation.owner.privileged;
         self.slots.free(reservation.slot);
-        self.by_connection
-            .remove(reservation.owner.connection, handle);
-        self.by_user.remove(reservation.owner.uid, handle);
-        if let Some(uid) = reservation.user() {
-            self.by_proxy.remove(uid, handle);
-        }
         self.notify(&reservation, EventKind::Ended, reason);
     }
 

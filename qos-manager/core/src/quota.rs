@@ -17,29 +17,62 @@ pub struct Quota {
     pub priority: u8,
 }
 
+/// What the reservations of one user take together. One that is suspended or shrunk counts in
+/// full, since it comes back by itself.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Usage {
+    reservations: usize,
+    /// Wide enough for the sums to be exact.
+    bps: u128,
+    bytes: u128,
+}
+
+impl Usage {
+    fn of(reservation: &Reservation) -> Self {
+        let Some(grant) = &reservation.grant else {
+            return Self::default();
+        };
+        let cost = grant.cost.max(reservation.request.demand.reserved_rate());
+        Self {
+            reservations: 1,
+            bps: cost.bps().into(),
+            bytes: grant.pool.get().into(),
+        }
+    }
+
+    pub fn with(self, reservation: &Reservation) -> Self {
+        let own = Self::of(reservation);
+        Self {
+            reservations: self.reservations + own.reservations,
+            bps: self.bps + own.bps,
+            bytes: self.bytes + own.bytes,
+        }
+    }
+
+    /// Undoes [`Usage::with`].
+    pub fn without(self, reservation: &Reservation) -> Self {
+        let own = Self::of(reservation);
+        Self {
+            reservations: self.reservations - own.reservations,
+            bps: self.bps - own.bps,
+            bytes: self.bytes - own.bytes,
+        }
+    }
+}
+
 impl Quota {
-    /// What is left beside these reservations. One that is suspended or shrunk counts in full,
-    /// since it comes back by itself.
-    pub(crate) fn less<'a>(
-        self,
-        held: impl IntoIterator<Item = &'a Reservation>,
-    ) -> Result<Self, Refusal> {
-        let mut left = self;
-        let mut count = 0;
-        for reservation in held {
-            let Some(grant) = &reservation.grant else {
-                continue;
-            };
-            count += 1;
-            let cost = grant.cost.max(reservation.request.demand.reserved_rate());
-            left.rate = left.rate.saturating_sub(cost);
-            left.memory = left.memory.saturating_sub(grant.pool);
+    /// What is left beside `used`.
+    pub(crate) fn less(self, used: Usage) -> Result<Self, Refusal> {
+        if used.reservations >= self.reservations {
+            return Err(Refusal::ReservationQuota(used.reservations));
         }
-        if count >= self.reservations {
-            return Err(Refusal::ReservationQuota(count));
-        }
-        left.reservations -= count;
-        Ok(left)
+        let narrow = |sum: u128| u64::try_from(sum).unwrap_or(u64::MAX);
+        Ok(Self {
+            reservations: self.reservations - used.reservations,
+            rate: self.rate.saturating_sub(Rate::from_bps(narrow(used.bps))),
+            memory: self.memory.saturating_sub(Bytes::new(narrow(used.bytes))),
+            ..self
+        })
     }
 
     pub(crate) fn check_priority(&self, asked: u8) -> Result<(), Refusal> {

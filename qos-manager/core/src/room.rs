@@ -3,7 +3,7 @@
 //! Bandwidth, memory and the engine's delay test are all room, and only the ledger knows what a
 //! session takes of each. So this tries bookings out on the ledger, and undoes them afterwards.
 
-use std::{collections::BTreeMap, ops::RangeInclusive};
+use std::{cmp::Reverse, collections::BTreeMap, ops::RangeInclusive};
 
 use intserv::{Handle, Rate};
 
@@ -11,6 +11,9 @@ use crate::{Grant, Ledger, Quota, Refusal, Reservation, Selector, Session, Slot}
 
 /// A rate between the least and the full one is a multiple of this, so that it reads well.
 pub const STEP: Rate = Rate::from_kbit(1);
+/// How many victims a claim tries at first, and how many times as many after each failure.
+const FIRST_VICTIMS: usize = 2;
+const VICTIMS_GROWTH: usize = 16;
 
 /// A reservation that wants room.
 pub struct Claim<'a> {
@@ -39,14 +42,23 @@ pub struct Displaced {
     pub session: Option<Session>,
 }
 
+/// Which of the lower priorities are asked for.
+#[derive(Clone, Copy)]
+pub enum Victims {
+    All,
+    /// The rigid ones may be left out.
+    Elastic,
+}
+
 /// Works out how to meet `claim`, and leaves the ledger as it was.
 ///
-/// `lower` gives the reservations that may be displaced. It is called only if there is no room.
-/// A refusal tells what could be had with all of them out of the way.
-pub fn find<'a>(
+/// `lower` gives the reservations that may be displaced: the lowest priority first, and within
+/// one the newest. It is called only if there is no room. A refusal tells what could be had with
+/// all of them out of the way.
+pub fn find<'a, Lower: Iterator<Item = &'a Reservation>>(
     ledger: &mut Ledger,
     claim: &Claim,
-    lower: impl FnOnce(&Ledger) -> Vec<&'a Reservation>,
+    lower: impl Fn(Victims) -> Lower,
 ) -> Result<Room, Refusal> {
     let claimant = Tenant::new(claim.reservation, claim.quota);
     let wanted = *claim.rates.end();
@@ -60,13 +72,50 @@ pub fn find<'a>(
         Err(refusal) if refusal.is_lack_of_room() => {}
         Err(refusal) => return Err(claimant.explain(ledger, wanted, refusal)),
     }
-    // What they have now has passed their quota, and they will get no more than that.
-    let lower = lower(ledger).into_iter();
-    let mut victims: Vec<Tenant> = lower.map(|one| Tenant::new(one, None)).collect();
-    victims.sort_by_key(|victim| std::cmp::Reverse(victim.reservation.rank()));
-
+    let holds_room = |ledger: &Ledger, one: &Reservation| {
+        one.slot != claimant.slot() && ledger.is_booked(one.slot)
+    };
+    // Most claims are met by the first few, and the rest then need not be looked at.
+    let mut few = FIRST_VICTIMS;
+    let victims = loop {
+        let mut first: Vec<_> = (lower(Victims::All).filter(|one| holds_room(ledger, one)))
+            .take(few + 1)
+            .collect();
+        if first.len() <= few {
+            break tenants(first);
+        }
+        let elastic = lower(Victims::Elastic).filter(|one| holds_room(ledger, one));
+        let shrinkable = elastic.filter(|one| can_shrink(ledger, one));
+        let shrinkable: Vec<_> = shrinkable.take(few + 1).collect();
+        // Nobody is suspended while another could still shrink.
+        if shrinkable.len() > few || !claim.may_suspend {
+            first.clear();
+        }
+        let suspendable = first.len();
+        first.extend(shrinkable);
+        let some = tenants(first);
+        if let Ok(room) = Trial::new(ledger).displace(&claimant, wanted, &some, suspendable) {
+            return Ok(room);
+        }
+        few *= VICTIMS_GROWTH;
+    };
     let rate = Trial::new(ledger).best_rate(&claimant, claim, &victims)?;
-    Trial::new(ledger).displace(&claimant, rate, &victims)
+    Trial::new(ledger).displace(&claimant, rate, &victims, victims.len())
+}
+
+fn can_shrink(ledger: &Ledger, reservation: &Reservation) -> bool {
+    let least = *reservation.request.demand.rates().start();
+    let booked = ledger.session(reservation.slot);
+    booked.is_some_and(|session| session.grant.rate() > least)
+}
+
+/// Each victim once, in the order in which they give way.
+fn tenants(mut victims: Vec<&Reservation>) -> Vec<Tenant<'_>> {
+    victims.sort_by_key(|victim| Reverse(victim.rank()));
+    victims.dedup_by_key(|victim| victim.handle);
+    // What they have now has passed their quota, and they will get no more than that.
+    let tenant = |victim| Tenant::new(victim, None);
+    victims.into_iter().map(tenant).collect()
 }
 
 /// Books on a new ledger the reservations that were on its link, and returns those that no longer
@@ -221,11 +270,10 @@ impl<'a> Trial<'a> {
 
     /// Takes a victim down to its least rate, and says whether that changed anything.
     fn shrink(&mut self, victim: &Tenant) -> bool {
-        let least = victim.least();
-        if victim.booked_rate(self.ledger) <= Some(least) {
+        if !can_shrink(self.ledger, victim.reservation) {
             return false;
         }
-        let Ok(grant) = victim.probe(self.ledger, least) else {
+        let Ok(grant) = victim.probe(self.ledger, victim.least()) else {
             return false;
         };
         self.set(victim.slot(), Some(victim.session(grant)));
@@ -253,11 +301,13 @@ impl<'a> Trial<'a> {
     }
 
     /// Takes from `victims`, in their order, no more than the claimant needs for `rate`.
+    /// Only the first `suspendable` may lose all.
     fn displace(
         mut self,
         claimant: &Tenant,
         rate: Rate,
         victims: &[Tenant],
+        suspendable: usize,
     ) -> Result<Room, Refusal> {
         let mut verdict = claimant.probe(self.ledger, rate);
         for victim in victims {
@@ -266,7 +316,7 @@ impl<'a> Trial<'a> {
             }
         }
         let mut suspended = Vec::new();
-        for victim in victims {
+        for victim in &victims[..suspendable] {
             if verdict.is_err() {
                 suspended.extend(self.set(victim.slot(), None));
                 verdict = claimant.probe(self.ledger, rate);

@@ -4,10 +4,7 @@
 //! slot that an ordinary user has had goes to nobody else, and privileged callers' slots go round,
 //! so that each returns as late as it can.
 
-use std::{
-    collections::{HashMap, HashSet},
-    ops::Range,
-};
+use std::{collections::HashMap, ops::Range};
 
 use intserv::TAG_MAJOR;
 
@@ -19,17 +16,21 @@ impl Slot {
     /// The numbers that reservations get. The engines use the others for their own classes.
     pub const ALL: Range<u16> = 0x10..0xfe00;
 
+    /// Those of them that go to privileged owners and to the config.
+    pub const PRIVILEGED: Range<u16> = Self::ALL.start..0xc000;
+
     /// The priority of its tagged packets.
     pub fn tag(self) -> u32 {
         u32::from(TAG_MAJOR) << 16 | u32::from(self.0)
     }
 }
 
-const PRIVILEGED: Range<u16> = Slot::ALL.start..0xc000;
+const PRIVILEGED: Range<u16> = Slot::PRIVILEGED;
 const ORDINARY: Range<u16> = PRIVILEGED.end..Slot::ALL.end;
 
 pub struct Slots {
-    used: HashSet<Slot>,
+    /// By the slot's number.
+    used: Vec<bool>,
     users: HashMap<Slot, u32>,
     next: usize,
 }
@@ -48,7 +49,7 @@ impl Slots {
     pub fn new(random: u64) -> Self {
         let next = random as usize % PRIVILEGED.len();
         Self {
-            used: HashSet::new(),
+            used: vec![false; Slot::ALL.end.into()],
             users: HashMap::new(),
             next,
         }
@@ -57,7 +58,8 @@ impl Slots {
     /// A free slot for an ordinary `user`, or for a privileged caller.
     pub fn find(&self, user: Option<u32>) -> Option<Slot> {
         let free = |slot: &Slot| {
-            !self.used.contains(slot) && self.users.get(slot).is_none_or(|&had| Some(had) == user)
+            !self.used[usize::from(slot.0)]
+                && self.users.get(slot).is_none_or(|&had| Some(had) == user)
         };
         match user {
             // The same user starts at the same place in each run.
@@ -67,7 +69,7 @@ impl Slots {
     }
 
     pub fn take(&mut self, slot: Slot, user: Option<u32>) {
-        self.used.insert(slot);
+        self.used[usize::from(slot.0)] = true;
         match user {
             Some(uid) => self.users.extend([(slot, uid)]),
             None => self.next = usize::from(slot.0 + 1 - PRIVILEGED.start),
@@ -75,7 +77,7 @@ impl Slots {
     }
 
     pub fn free(&mut self, slot: Slot) {
-        self.used.remove(&slot);
+        self.used[usize::from(slot.0)] = false;
     }
 }
 

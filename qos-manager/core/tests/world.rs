@@ -10,6 +10,7 @@ use std::{
 use intserv::{
     Bytes, Endpoint, ErrorTerms, FlowPattern, Flowspec, Handle, Protocol, Rate, Service, Tspec,
 };
+use ipnet::IpNet;
 use proptest::{collection::vec, option, prelude::*, test_runner::RngSeed};
 use qos_core::*;
 
@@ -242,6 +243,12 @@ impl World {
         self.routes.get(&request.flows[0].to.address()?).cloned()
     }
 
+    fn read_routes(&mut self, changed: &[IpNet]) {
+        let destinations = self.core.take_destinations(changed).into_iter();
+        let route = |destination| (destination, self.routes.get(&destination).cloned());
+        self.core.handle_routes(destinations.map(route));
+    }
+
     fn install(&mut self, placement: Placement) -> Result<Reservation, Error> {
         if self.installs_fail {
             return self
@@ -301,7 +308,7 @@ impl World {
                         Some(Request { name, ..request? })
                     });
                 self.core.set_standing(named.collect()).unwrap();
-                self.core.handle_routes(&self.routes);
+                self.read_routes(&[]);
             }
             Step::Link(link, Some(mbit)) => {
                 let name = LINKS[link];
@@ -332,13 +339,13 @@ impl World {
                 self.routes.remove(&address(host));
                 self.routes
                     .extend(link.map(|link| (address(host), LINKS[link].into())));
-                self.core.handle_routes(&self.routes);
+                self.read_routes(&[address(host).into()]);
             }
             Step::LosePort(number) => {
                 if let Some(one) = self.pick(number).filter(|one| !one.owner.privileged) {
                     self.core
                         .handle_lost_ports(one.handle, &one.request.flows[..1]);
-                    self.core.handle_routes(&self.routes);
+                    self.read_routes(&[]);
                 }
             }
             Step::Tick => self.core.handle_tick(),
@@ -346,9 +353,9 @@ impl World {
         while let Some(action) = self.core.poll_action() {
             match action {
                 Action::Install(placement) => drop(self.install(*placement)),
-                Action::Remove { interface, slot } => {
-                    drop(self.installed.remove(&(interface, slot)))
-                }
+                Action::Remove {
+                    interface, slot, ..
+                } => drop(self.installed.remove(&(interface, slot))),
                 Action::Notify(event) => self.hear(&event),
             }
         }

@@ -210,13 +210,27 @@ impl Index {
     /// Sets or removes an entry, whatever the limits.
     pub fn replace(&mut self, tag: u32, entry: Option<Entry>) -> Changes {
         let mut changes = Changes::new();
+        self.replace_noting(tag, entry, &mut changes);
+        changes
+    }
+
+    /// Removes the entries of these tags.
+    pub fn remove(&mut self, tags: impl Iterator<Item = u32>) -> Changes {
+        let mut changes = Changes::new();
+        for tag in tags {
+            self.replace_noting(tag, None, &mut changes);
+        }
+        changes
+    }
+
+    fn replace_noting(&mut self, tag: u32, entry: Option<Entry>, changes: &mut Changes) {
         if let Some(old) = self.entries.remove(&tag) {
             *self.keys.entry(old.tier).or_default() -= old.count_keys();
             for id in old.namespaces() {
                 self.namespaces.remove(&(id, tag));
             }
             for row in old.rows(tag) {
-                self.edit(row, &mut changes, |claims, claim| {
+                self.edit(row, changes, |claims, claim| {
                     claims.retain(|&other| other != claim);
                 });
             }
@@ -226,11 +240,10 @@ impl Index {
             let named = entry.namespaces().map(|id| (id, tag));
             self.namespaces.extend(named);
             for row in entry.rows(tag) {
-                self.edit(row, &mut changes, Vec::push);
+                self.edit(row, changes, Vec::push);
             }
             self.entries.insert(tag, entry);
         }
-        changes
     }
 
     fn edit(&mut self, row: Row, changes: &mut Changes, edit: impl Fn(&mut Vec<Claim>, Claim)) {

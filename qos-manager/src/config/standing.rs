@@ -175,8 +175,8 @@ pub fn check_all(
             ledgers.insert(direction.link_name(&interface.name), Ledger::new(model));
         }
     }
-    if all.len() > Slot::ALL.len() {
-        let most = Slot::ALL.len();
+    if all.len() > Slot::PRIVILEGED.len() {
+        let most = Slot::PRIVILEGED.len();
         return Err(TextError::new(format!("{most} reservations are the limit")));
     }
     for ((index, standing), slot) in all.iter().enumerate().zip(Slot::ALL.map(Slot)) {

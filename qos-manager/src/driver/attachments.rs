@@ -4,7 +4,7 @@ use std::{os::fd::OwnedFd, sync::Arc};
 
 use intserv::{Direction, Handle};
 use ipnet::IpNet;
-use qos_core::{Error, Owner, Refusal, Reservation};
+use qos_core::{Error, Owner, Refusal};
 use qos_shape::Mapping;
 
 use super::{Driver, exempt};
@@ -65,10 +65,8 @@ impl Driver {
         {
             return self.tag(caller, handle);
         }
-        let is_its_twin = |one: &Reservation| {
-            Some(one.slot.tag()) == current && one.owner.pid == reservation.owner.pid
-        };
-        let has_twin = self.core.list(caller, Handle(0)).any(is_its_twin);
+        let tagged = current.and_then(|tag| self.core.with_tag(caller, tag));
+        let has_twin = tagged.is_some_and(|one| one.owner.pid == reservation.owner.pid);
         let slot = reservation.slot;
         let tag = current.filter(|_| has_twin).unwrap_or(slot.tag());
         let link = reservation.interface.clone();

@@ -33,6 +33,7 @@ impl Audience {
         others
             .filter(|&other| other != owner)
             .chain([owner])
+            .filter(|&connection| self.subscribers.has(connection))
             .collect()
     }
 

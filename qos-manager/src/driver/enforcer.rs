@@ -1,14 +1,15 @@
 //! What puts sessions in force on one interface: a classifier that tags their packets, and an
 //! engine that schedules them.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{net::IpAddr, sync::Arc, time::Instant};
 
+use intserv::Rate;
 use ipnet::IpNet;
 use qos_core::{Error, Refusal, Selector, Slot};
 use qos_netlink::Link;
 use qos_shape::Mapping;
 
-use super::receivers::Receivers;
+use super::{backlog::Backlog, receivers::Receivers};
 use crate::{
     classifier::{self, Arrived, Classifier, Entry, Redirect},
     engine::{Engine, Session},
@@ -24,6 +25,7 @@ pub struct Enforcer {
     exempt: Vec<IpNet>,
     /// Present if it is for what arrives.
     receivers: Option<Receivers>,
+    backlog: Backlog,
 }
 
 fn refusal(error: classifier::Error) -> Refusal {
@@ -64,6 +66,7 @@ impl Enforcer {
             engine,
             exempt: Vec::new(),
             receivers: None,
+            backlog: Backlog::default(),
         }
     }
 
@@ -81,11 +84,32 @@ impl Enforcer {
             engine,
             needs_marks: false,
             exempt: exempt.into(),
+            backlog: Backlog::default(),
         })
     }
 
     /// Adds a session, or changes the one in its slot. A failure leaves things as they were.
+    /// `free` is what the link's ledger has left for its service.
     pub fn set(
+        &mut self,
+        admitted: &qos_core::Session,
+        page: Option<Arc<Mapping>>,
+        free: Rate,
+    ) -> Result<(), Error> {
+        let obstacles = self.backlog.take_obstacles(admitted, free);
+        self.remove(&obstacles);
+        match self.put(admitted, page.clone()) {
+            // The backlog may hold what it lacks of the engine's tables.
+            Err(Error::Install(_)) if self.has_backlog() => {
+                let all: Vec<Slot> = std::iter::from_fn(|| self.backlog.pop()).collect();
+                self.remove(&all);
+                self.put(admitted, page)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn put(
         &mut self,
         admitted: &qos_core::Session,
         page: Option<Arc<Mapping>>,
@@ -139,14 +163,48 @@ impl Enforcer {
         classifier.put(slot.tag(), entry).map_err(refusal)
     }
 
-    pub fn remove(&mut self, slot: Slot) {
+    pub fn remove(&mut self, slots: &[Slot]) {
+        self.stop_tagging(slots);
+        for &slot in slots {
+            self.engine.remove(slot);
+        }
+    }
+
+    fn stop_tagging(&mut self, slots: &[Slot]) {
+        if slots.is_empty() {
+            return;
+        }
         if let Ok(classifier) = &mut self.classifier {
-            classifier.remove(slot.tag());
+            classifier.remove_all(slots.iter().map(|slot| slot.tag()));
         }
         if let Some(receivers) = &mut self.receivers {
-            receivers.forget(slot);
+            slots.iter().for_each(|&slot| receivers.forget(slot));
         }
-        self.engine.remove(slot);
+    }
+
+    /// Leaves a session in place until its turn comes, or it is in the way of another.
+    pub fn remove_later(&mut self, session: Box<qos_core::Session>) {
+        self.backlog.push(session);
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        !self.backlog.is_empty()
+    }
+
+    /// Removes sessions that were left for later: one at least, and more until `deadline`.
+    pub fn work_off_backlog(&mut self, deadline: Instant) {
+        /// Bounds the time of the classifier's transaction.
+        const MOST: usize = 256;
+        let mut removed = Vec::new();
+        // The engine sets the pace, so it goes first. It takes a tag that it lacks for none.
+        while let Some(slot) = self.backlog.pop() {
+            self.engine.remove(slot);
+            removed.push(slot);
+            if removed.len() >= MOST || Instant::now() >= deadline {
+                break;
+            }
+        }
+        self.stop_tagging(&removed);
     }
 
     /// The far ends whose packets pass the engine by.

@@ -1,14 +1,22 @@
 //! How the daemon's tasks and threads reach the driver.
 
-use std::{io, thread};
+use std::{
+    future::ready,
+    io, thread,
+    time::{Duration, Instant},
+};
 
 use qos_daemon::Caller;
 use tokio::{
     runtime,
     sync::{mpsc, oneshot},
+    task::yield_now,
 };
 
 use super::Driver;
+
+/// The backlog of removals has a turn when no job waits, and after this long even if one does.
+const LONGEST_BACKLOG_WAIT: Duration = Duration::from_millis(20);
 
 type Job = Box<dyn FnOnce(&mut Driver) + Send>;
 
@@ -54,14 +62,25 @@ pub fn spawn(mut driver: Driver) -> io::Result<(Mailbox, Running)> {
     let (stop, mut stopped) = oneshot::channel();
     let runtime = runtime::Builder::new_current_thread().build()?;
     let work = async move {
+        let mut last_turn = Instant::now();
         loop {
+            let has_backlog = driver.has_backlog();
+            let is_overdue = has_backlog && last_turn.elapsed() > LONGEST_BACKLOG_WAIT;
             let job = tokio::select! {
                 biased;
                 _ = &mut stopped => return,
-                Some(job) = privileged_jobs.recv() => job,
-                Some(job) = ordinary_jobs.recv() => job,
+                Some(job) = privileged_jobs.recv(), if !is_overdue => Some(job),
+                Some(job) = ordinary_jobs.recv(), if !is_overdue => Some(job),
+                () = ready(()), if has_backlog => None,
             };
-            job(&mut driver);
+            if let Some(job) = job {
+                job(&mut driver);
+            } else {
+                driver.work_off_backlog();
+                last_turn = Instant::now();
+                // Once a task has used up its budget, tokio's channels seem empty until it yields.
+                yield_now().await;
+            }
         }
     };
     let thread = thread::Builder::new()

@@ -1,22 +1,20 @@
 //! Following the config file and the kernel's links and routes, and telling the core.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    iter::successors,
-    net::IpAddr,
-};
+use std::{collections::BTreeMap, iter::successors, net::IpAddr};
 
 use anyhow::Result;
 use intserv::Direction;
-use qos_core::{LinkChange, Quota};
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use qos_core::{LinkChange, Quota, Request};
+use qos_netlink::Changed;
 
 use super::{Driver, interface::Interface};
-use crate::{classifier::topology::carrier, config::Config, senders::Finder};
+use crate::{classifier::topology::carrier, config::Config};
 
 impl Driver {
-    /// Takes on `config`, and touches only what differs. An interface that cannot be set up is
-    /// an error, but the rest is applied.
-    pub fn configure(&mut self, config: &Config) -> Result<()> {
+    /// Takes on `config` with these `standing` reservations, and touches only what differs. An
+    /// interface that cannot be set up is an error, but the rest is applied.
+    pub fn configure(&mut self, config: &Config, standing: Vec<Request>) -> Result<()> {
         self.core.set_quota(Quota {
             reservations: config.access.max_reservations,
             rate: config.access.max_rate,
@@ -28,6 +26,11 @@ impl Driver {
             let named = |direction: Direction| (direction.link_name(&wanted.name), wanted);
             links.extend(wanted.directions().map(named));
         }
+        // Which interface a route stands for depends on which are managed.
+        let changed = match links.keys().eq(self.interfaces.keys()) {
+            true => Changed::NOTHING,
+            false => Changed::Anything,
+        };
         let is_gone = |name: &String, _: &mut Interface| !links.contains_key(name);
         for (name, _) in self.interfaces.extract_if(.., is_gone) {
             self.core.handle_link(&name, LinkChange::Removed);
@@ -40,20 +43,11 @@ impl Driver {
                 .or_insert_with(|| Interface::new(wanted.clone(), direction));
         }
         let links = self.read_links();
-        self.read_routes();
+        self.read_routes(&changed);
         self.carry_out();
 
-        let requests = config.reservations.iter().map(|one| one.request());
-        let mut requests: Vec<_> = requests.collect::<Result<_, _>>()?;
-        let mut finder = Finder::default();
-        for request in &mut requests {
-            request.senders.found = finder.find_or_wait(&request.senders, None);
-            if let Some(why) = &request.senders.found.waiting {
-                tracing::warn!(name = request.name, "{why}; waiting");
-            }
-        }
-        let standing = self.core.set_standing(requests);
-        self.read_routes();
+        let standing = self.core.set_standing(standing);
+        self.read_routes(&Changed::NOTHING);
         self.core.handle_tick();
         self.carry_out();
         links?;
@@ -61,14 +55,14 @@ impl Driver {
     }
 
     /// Catches up with the kernel's links and routes.
-    pub fn handle_network_change(&mut self) {
+    pub fn handle_network_change(&mut self, changed: &Changed) {
         let before = self.troubles();
         if let Err(error) = self.read_links()
             && self.troubles() != before
         {
             tracing::error!("{error:#}");
         }
-        self.read_routes();
+        self.read_routes(changed);
         self.carry_out();
     }
 
@@ -85,7 +79,7 @@ impl Driver {
         }
         let has_other_speed = |one: &Interface| one.has_other_speed(&self.links);
         if !all_running || self.interfaces.values().any(has_other_speed) {
-            self.handle_network_change();
+            self.handle_network_change(&Changed::NOTHING);
         }
         self.core.handle_tick();
         self.carry_out();
@@ -108,14 +102,16 @@ impl Driver {
         })
     }
 
-    pub(super) fn read_routes(&mut self) {
-        let mut routes = HashMap::new();
-        for destination in self.core.destinations() {
-            if let Some(interface) = self.route(Some(destination)) {
-                routes.insert(destination, interface);
-            }
-        }
-        self.core.handle_routes(&routes);
+    /// Looks up the destinations that `changed` bears on, and those that are new.
+    pub(super) fn read_routes(&mut self, changed: &Changed) {
+        let everywhere = [IpNet::V4(Ipv4Net::default()), IpNet::V6(Ipv6Net::default())];
+        let destinations = self.core.take_destinations(match changed {
+            Changed::Routes(prefixes) => prefixes,
+            Changed::Anything => &everywhere,
+        });
+        let look_up = |destination| (destination, self.route(Some(destination)));
+        let routes: Vec<_> = destinations.into_iter().map(look_up).collect();
+        self.core.handle_routes(routes);
     }
 
     fn list_links(&mut self) -> qos_netlink::Result<()> {

@@ -1,6 +1,6 @@
 //! The status call.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 
 use intserv::{Direction, Handle, Rate, Service};
 use qos_core::{Ledger, Owner};
@@ -36,11 +36,15 @@ impl Driver {
         if request.interfaces_only {
             return response;
         }
-        let wanted: HashSet<u64> = request.handles.iter().copied().collect();
-        let visible = self.core.list(caller, Handle(request.page));
+        let first = Handle(request.page);
+        let wanted: BTreeSet<Handle> = request.handles.iter().copied().map(Handle).collect();
+        let find = |&handle: &Handle| self.core.get(caller, handle).ok();
+        let listed = match wanted.is_empty() {
+            true => self.core.list(caller, first),
+            false => Box::new(wanted.range(first..).filter_map(find)),
+        };
         let mut weight = 0;
-        for reservation in visible.filter(|one| wanted.is_empty() || wanted.contains(&one.handle.0))
-        {
+        for reservation in listed {
             if weight >= PAGE {
                 response.next_page = reservation.handle.0;
                 break;

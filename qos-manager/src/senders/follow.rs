@@ -97,9 +97,7 @@ impl Follower {
 
 fn list(driver: &Mailbox) -> Result<Vec<Followed>, Stopped> {
     driver.call_blocking(Urgency::Privileged, |driver| {
-        let all = driver.core().list(&Owner::CONFIG, Handle(0));
-        let named = all.filter(|one| one.request.senders.who.is_some());
-        let followed = named.map(|one| Followed {
+        let followed = driver.core().followed().map(|one| Followed {
             handle: one.handle,
             owner: one.owner,
             user: one.user(),

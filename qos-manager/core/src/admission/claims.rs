@@ -1,17 +1,16 @@
 //! Who has which packets on one link, so that no promise is made for another's.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use intserv::{Endpoint, Flow, FlowPattern, Specificity};
 
-use crate::{Refusal, Selector, Sender, Slot};
+use crate::{FlowIndex, Refusal, Selector, Sender, Slot};
 
-/// Selectors that rank equally, unless one's flow lies inside the other's.
+/// Selectors that rank by their flows alone.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 struct Rank {
     is_privileged: bool,
     sender: Sender,
-    specificity: Specificity,
 }
 
 impl Rank {
@@ -20,7 +19,6 @@ impl Rank {
         (selector.sender != Sender::Tagged).then(|| Self {
             is_privileged: user.is_none(),
             sender: selector.sender,
-            specificity: selector.flow.specificity(),
         })
     }
 }
@@ -30,14 +28,30 @@ impl Rank {
 struct Flows {
     plain: HashMap<FlowPattern, Slot>,
     wide: HashMap<FlowPattern, Slot>,
+    wide_index: FlowIndex<FlowPattern>,
 }
 
 impl Flows {
-    fn of_kind(&mut self, flow: &FlowPattern) -> &mut HashMap<FlowPattern, Slot> {
-        match flow.exact() {
-            Some(_) => &mut self.plain,
-            None => &mut self.wide,
+    fn insert(&mut self, flow: FlowPattern, slot: Slot) {
+        if flow.exact().is_some() {
+            self.plain.insert(flow, slot);
+        } else {
+            self.wide.insert(flow, slot);
+            self.wide_index.insert(&flow, flow);
         }
+    }
+
+    fn remove(&mut self, flow: &FlowPattern) {
+        if self.plain.remove(flow).is_none() {
+            self.wide.remove(flow);
+            self.wide_index.remove(flow, *flow);
+        }
+    }
+
+    /// The wide flows that may overlap `flow`.
+    fn wide_near(&self, flow: &FlowPattern) -> impl Iterator<Item = (&FlowPattern, &Slot)> {
+        let near = self.wide_index.near(flow).into_iter();
+        near.filter_map(|wide| self.wide.get_key_value(&wide))
     }
 
     /// The flow of another slot that leaves it open who has some of `flow`'s packets.
@@ -49,14 +63,14 @@ impl Flows {
             Some(_) => self.plain.get_key_value(flow).and_then(clashes),
             None => self.plain.iter().find_map(clashes),
         };
-        plain.or_else(|| self.wide.iter().find_map(clashes))
+        plain.or_else(|| self.wide_near(flow).find_map(clashes))
     }
 
     /// Whether one of these, which have this `specificity`, takes in all of `flow`.
     fn contain(&self, specificity: Specificity, flow: &FlowPattern) -> bool {
         let plain = widened(flow, specificity).map(FlowPattern::from);
         plain.is_some_and(|plain| self.plain.contains_key(&plain))
-            || self.wide.keys().any(|wide| wide.contains(flow))
+            || self.wide_near(flow).any(|(wide, _)| wide.contains(flow))
     }
 }
 
@@ -77,7 +91,7 @@ fn widened(flow: &FlowPattern, specificity: Specificity) -> Option<Flow> {
 
 /// The selectors of the sessions on one link. `user` is a session's owner, if an ordinary user.
 #[derive(Debug, Default)]
-pub struct Claims(HashMap<Rank, Flows>);
+pub struct Claims(HashMap<Rank, BTreeMap<Specificity, Flows>>);
 
 impl Claims {
     /// Fails if `slot` could not be sure of the packets that `selector` names.
@@ -86,7 +100,8 @@ impl Claims {
         if user.is_some() && self.is_overruled(selector) {
             return Err(Refusal::Overruled(Box::new(flow)));
         }
-        let equals = Rank::of(selector, user).and_then(|rank| self.0.get(&rank));
+        let rank = Rank::of(selector, user).and_then(|rank| self.0.get(&rank));
+        let equals = rank.and_then(|rank| rank.get(&flow.specificity()));
         match equals.and_then(|equals| equals.rival(slot, &flow)) {
             None => Ok(()),
             Some(other) if other.contains(&flow) => Err(Refusal::Conflict(Box::new(flow))),
@@ -96,28 +111,37 @@ impl Claims {
 
     /// Whether a privileged selector leaves an ordinary user's nothing to match.
     fn is_overruled(&self, selector: &Selector) -> bool {
-        let has_sender = |rank: &Rank| [Sender::Anybody, selector.sender].contains(&rank.sender);
-        let mut ranks = self.0.iter();
-        ranks.any(|(rank, flows)| {
-            rank.is_privileged
-                && has_sender(rank)
-                && flows.contain(rank.specificity, &selector.flow)
-        })
+        let privileged = |sender| {
+            let is_privileged = true;
+            self.0.get(&Rank {
+                is_privileged,
+                sender,
+            })
+        };
+        let ranks = [Sender::Anybody, selector.sender].map(privileged);
+        let mut all = ranks.into_iter().flatten().flatten();
+        all.any(|(&specificity, flows)| flows.contain(specificity, &selector.flow))
     }
 
     pub fn insert(&mut self, slot: Slot, user: Option<u32>, selector: &Selector) {
         if let Some(rank) = Rank::of(selector, user) {
-            let flows = self.0.entry(rank).or_default();
-            flows.of_kind(&selector.flow).insert(selector.flow, slot);
+            let of_rank = self.0.entry(rank).or_default();
+            let flows = of_rank.entry(selector.flow.specificity()).or_default();
+            flows.insert(selector.flow, slot);
         }
     }
 
     pub fn remove(&mut self, user: Option<u32>, selector: &Selector) {
+        let specificity = selector.flow.specificity();
         if let Some(rank) = Rank::of(selector, user)
-            && let Some(flows) = self.0.get_mut(&rank)
+            && let Some(of_rank) = self.0.get_mut(&rank)
+            && let Some(flows) = of_rank.get_mut(&specificity)
         {
-            flows.of_kind(&selector.flow).remove(&selector.flow);
+            flows.remove(&selector.flow);
             if flows.plain.is_empty() && flows.wide.is_empty() {
+                of_rank.remove(&specificity);
+            }
+            if of_rank.is_empty() {
                 self.0.remove(&rank);
             }
         }

@@ -17,6 +17,8 @@ pub enum Action {
         interface: String,
         /// Which it is.
         slot: Slot,
+        /// What it had, if it was booked until now.
+        session: Option<Box<Session>>,
     },
     /// Tell a reservation's owner.
     Notify(Box<Event>),

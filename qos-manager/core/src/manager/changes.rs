@@ -10,8 +10,9 @@ use std::{
 };
 
 use intserv::{FlowPattern, Handle};
+use ipnet::IpNet;
 
-use super::{Action, Link, Manager, Origin, Reason};
+use super::{Action, Group, Link, Manager, Origin, Reason};
 use crate::{Ledger, Model, Owner, Quota, Refusal, Request, Reservation, Selector, Session, State};
 
 /// What has become of a managed interface.
@@ -69,42 +70,52 @@ impl Manager {
         self.old_grants.remove(name);
         self.refits.insert(name.into(), reason);
         // One that names no interface and no destination depends on which are managed.
-        self.queue_reviews(Reason::RouteChanged, |_| true);
+        self.reviews
+            .extend(reviews_of(self.reservations.values(), Reason::RouteChanged));
     }
 
-    /// The addresses whose routes [`Manager::handle_routes`] needs.
-    pub fn destinations(&self) -> BTreeSet<IpAddr> {
-        let requests = self.reservations.values().map(|one| &one.request);
-        requests.filter_map(Request::destination).collect()
+    /// The addresses whose routes [`Manager::handle_routes`] needs, once the routes to these
+    /// prefixes have `changed`: those in the prefixes, and those that are new since the last call.
+    pub fn take_destinations(&mut self, changed: &[IpNet]) -> BTreeSet<IpAddr> {
+        let mut destinations = std::mem::take(&mut self.unrouted);
+        for prefix in IpNet::aggregate(&changed.to_vec()) {
+            destinations.extend(self.reservations.destinations_in(&prefix));
+        }
+        destinations
     }
 
-    /// Takes the interface toward each destination that has a route.
-    pub fn handle_routes(&mut self, routes: &HashMap<IpAddr, String>) {
-        let mut rerouted = BTreeSet::new();
-        for reservation in self.reservations.values_mut() {
-            let destination = reservation.request.destination();
-            let route = destination.and_then(|address| routes.get(&address));
-            if route != reservation.route.as_ref() {
-                reservation.route = route.cloned();
-                // What it waits for is room on its old link.
-                reservation.is_stale |= reservation.awaits_room();
-                rerouted.insert(reservation.handle);
+    /// Takes the interface toward each of some destinations, or `None` if it has no route.
+    pub fn handle_routes(&mut self, routes: impl IntoIterator<Item = (IpAddr, Option<String>)>) {
+        let mut rerouted = Vec::new();
+        for (destination, route) in routes {
+            let toward = self.reservations.toward(destination);
+            let stale = toward.filter(|one| one.route != route);
+            let handles: Vec<Handle> = stale.map(|one| one.handle).collect();
+            for &handle in &handles {
+                self.reservations.update(handle, |one| {
+                    one.route = route.clone();
+                    // What it waits for is room on its old link.
+                    one.is_stale |= one.awaits_room();
+                });
             }
+            rerouted.extend(handles);
         }
-        if !rerouted.is_empty() {
-            self.queue_reviews(Reason::RouteChanged, |one| rerouted.contains(&one.handle));
-        }
+        let rerouted = rerouted.iter().filter_map(|one| self.reservations.get(one));
+        self.reviews
+            .extend(reviews_of(rerouted, Reason::RouteChanged));
     }
 
     /// Tries the suspended reservations again. Call it about once a second. Those that lack only
     /// room do not wait for it: they return as soon as there is some.
     pub fn handle_tick(&mut self) {
-        self.queue_reviews(Reason::Readmitted, |one| one.state != State::InForce);
+        let waiting = self.reservations.of_group(Group::OutOfForce);
+        self.reviews.extend(reviews_of(waiting, Reason::Readmitted));
     }
 
     /// Takes from a reservation the flows whose source port has gone to another user.
+    /// Follow it with [`Manager::handle_routes`].
     pub fn handle_lost_ports(&mut self, handle: Handle, lost: &[FlowPattern]) {
-        let Some(reservation) = self.reservations.get_mut(&handle) else {
+        let Some(reservation) = self.reservations.get(&handle) else {
             return;
         };
         let mut request = reservation.request.clone();
@@ -122,17 +133,16 @@ impl Manager {
     /// Makes `wanted`, which are valid and have different names, the standing reservations.
     /// Follow it with [`Manager::handle_routes`]. It fails if some find no slot.
     pub fn set_standing(&mut self, wanted: Vec<Request>) -> Result<(), Refusal> {
-        let standing = self.by_connection.get(Owner::CONFIG.connection);
-        let mut old: BTreeMap<String, Reservation> = standing
-            .filter_map(|handle| self.reservations.get(&handle))
-            .map(|one| (one.request.name.clone(), one.clone()))
+        let standing = self.reservations.of_connection(Owner::CONFIG.connection);
+        let mut old: HashMap<&str, &Reservation> = standing
+            .map(|one| (one.request.name.as_str(), one))
             .collect();
         let mut shrinking = Vec::new();
         let mut growing = Vec::new();
         let mut new = Vec::new();
         for request in wanted {
             let rate = |request: &Request| request.demand.reserved_rate();
-            match old.remove(&request.name) {
+            match old.remove(request.name.as_str()) {
                 None => new.push(request),
                 Some(old) if old.request == request => {}
                 Some(old) if rate(&request) > rate(&old.request) => {
@@ -142,8 +152,9 @@ impl Manager {
             }
         }
         // What frees room goes before what needs it.
-        for gone in old.into_values() {
-            self.end(gone.handle, Reason::RemovedFromConfig);
+        let gone: BTreeSet<Handle> = old.into_values().map(|one| one.handle).collect();
+        for handle in gone {
+            self.end(handle, Reason::RemovedFromConfig);
         }
         for (handle, request) in shrinking.into_iter().chain(growing) {
             self.replace_request(handle, request, Reason::ConfigChanged);
@@ -151,6 +162,7 @@ impl Manager {
         new.sort_by_key(|request| Reverse(request.demand.priority));
         let mut handles = Vec::new();
         for request in new {
+            self.unrouted.extend(request.destination());
             let reservation = self.draft(Owner::CONFIG, request)?;
             handles.push(reservation.handle);
             self.reviews.push_back(Review {
@@ -175,13 +187,13 @@ impl Manager {
             return;
         }
         let ledger = self.ledger(interface);
-        let handles = self.by_user.all().chain(self.by_proxy.all());
-        let ordinary = handles.filter_map(|handle| self.reservations.get(&handle));
+        let selectors = winner.selectors.iter();
+        let ordinary = selectors.flat_map(|one| self.reservations.of_users_near(&one.flow));
         let losers = ordinary.filter(|one| {
             ledger.is_some_and(|ledger| ledger.is_booked(one.slot))
                 && overrules(&winner.selectors, &one.selectors())
         });
-        let losers: Vec<_> = losers
+        let losers: BTreeMap<Handle, Request> = losers
             .map(|one| (one.handle, one.request.clone()))
             .collect();
         for (handle, request) in losers {
@@ -190,27 +202,14 @@ impl Manager {
     }
 
     pub(super) fn replace_request(&mut self, handle: Handle, request: Request, reason: Reason) {
-        if let Some(reservation) = self.reservations.get_mut(&handle) {
+        self.reservations.update(handle, |reservation| {
+            if request.destination() != reservation.request.destination() {
+                self.unrouted.extend(request.destination());
+            }
             reservation.set_request(request);
             reservation.is_stale = true;
             self.reviews.push_back(Review { handle, reason });
-        }
-    }
-
-    fn queue_reviews(&mut self, reason: Reason, wanted: impl Fn(&Reservation) -> bool) {
-        let mut chosen: Vec<_> = self
-            .reservations
-            .values()
-            .filter(|one| wanted(one))
-            .collect();
-        // In any other order, one could be given room only to lose it to the next.
-        chosen.sort_by_key(|one| (Reverse(one.priority()), one.state != State::InForce));
-        for reservation in chosen {
-            self.reviews.push_back(Review {
-                handle: reservation.handle,
-                reason: reason.clone(),
-            });
-        }
+        });
     }
 
     /// Moves, suspends or resumes a reservation, unless it is where it belongs.
@@ -281,6 +280,25 @@ impl Manager {
             && reservation.interface == link
             && ledger.is_some_and(|ledger| ledger.is_booked(reservation.slot))
     }
+}
+
+fn reviews_of<'a>(
+    reservations: impl Iterator<Item = &'a Reservation>,
+    reason: Reason,
+) -> impl Iterator<Item = Review> {
+    let mut chosen: Vec<_> = reservations.collect();
+    // In any other order, one could be given room only to lose it to the next.
+    chosen.sort_by_key(|one| {
+        (
+            Reverse(one.priority()),
+            one.state != State::InForce,
+            one.handle,
+        )
+    });
+    chosen.into_iter().map(move |one| Review {
+        handle: one.handle,
+        reason: reason.clone(),
+    })
 }
 
 /// Whether `privileged` selectors leave one of an ordinary user's nothing to match.

@@ -2,7 +2,7 @@
 
 use intserv::Handle;
 
-use super::{EventKind, Manager, Reason};
+use super::{EventKind, Group, Manager, Reason};
 use crate::{Found, Owner, Request, Senders};
 
 impl Manager {
@@ -18,9 +18,8 @@ impl Manager {
 
     /// Takes which of its senders' packets are known to pass a reservation by.
     pub fn handle_uncovered(&mut self, handle: Handle, uncovered: Option<String>) {
-        if let Some(reservation) = self.reservations.get_mut(&handle) {
-            reservation.uncovered = uncovered;
-        }
+        self.reservations
+            .update(handle, |one| one.uncovered = uncovered);
     }
 
     /// Ends a reservation whose senders will not come back.
@@ -34,9 +33,8 @@ impl Manager {
         if !request.senders.hand_over {
             return;
         }
-        let same = self.list(owner, Handle(0)).find(|one| {
-            one.is_handed_over
-                && (one.owner.uid, one.owner.pid) == (owner.uid, owner.pid)
+        let same = self.reservations.of_group(Group::HandedOver).find(|one| {
+            (one.owner.uid, one.owner.pid) == (owner.uid, owner.pid)
                 && one.request.senders.who == request.senders.who
                 && one.request.direction == request.direction
                 && one.request.flows == request.flows
@@ -48,12 +46,13 @@ impl Manager {
 
     /// Lets a reservation whose connection has ended follow its cgroup, if it asked for that.
     pub(super) fn hand_over(&mut self, handle: Handle) -> bool {
-        let reservation = self.reservations.get_mut(&handle);
+        let reservation = self.reservations.get(&handle);
         let Some(reservation) = reservation.filter(|one| one.request.senders.hand_over) else {
             return false;
         };
+        let mut reservation = reservation.clone();
         reservation.is_handed_over = true;
-        let reservation = reservation.clone();
+        self.reservations.insert(reservation.clone());
         self.notify(&reservation, EventKind::Changed, Reason::HandedOver);
         true
     }

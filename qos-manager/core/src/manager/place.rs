@@ -69,8 +69,7 @@ impl Manager {
                 self.notify(&reservation, EventKind::Changed, reason);
             }
         }
-        self.reservations
-            .insert(reservation.handle, reservation.clone());
+        self.reservations.insert(reservation.clone());
         Ok(reservation)
     }
 
@@ -150,7 +149,7 @@ impl Manager {
         if !was_suspended {
             self.notify(&reservation, EventKind::Suspended, Reason::Failed(error));
         }
-        self.reservations.insert(reservation.handle, reservation);
+        self.reservations.insert(reservation);
     }
 
     /// Frees what a reservation holds on its link.
@@ -158,10 +157,11 @@ impl Manager {
         if reservation.state != State::InForce {
             return;
         }
-        self.release(&reservation.interface, reservation.slot);
+        let session = self.release(&reservation.interface, reservation.slot);
         self.actions.push_back(Action::Remove {
             interface: reservation.interface.clone(),
             slot: reservation.slot,
+            session,
         });
     }
 
@@ -171,9 +171,10 @@ impl Manager {
         }
     }
 
-    pub(super) fn release(&mut self, link: &str, slot: Slot) {
-        if let Some(Link::InService(ledger)) = self.links.get_mut(link) {
-            ledger.release(slot);
+    pub(super) fn release(&mut self, link: &str, slot: Slot) -> Option<Box<Session>> {
+        match self.links.get_mut(link)? {
+            Link::InService(ledger) => ledger.take(slot),
+            Link::OutOfService(_) => None,
         }
     }
 
@@ -197,9 +198,9 @@ impl Manager {
         let Some(uid) = reservation.owner.user() else {
             return Ok(None);
         };
-        let others = self
-            .of_user(uid)
-            .filter(|held| held.handle != reservation.handle);
+        let all = self.reservations.usage(uid);
+        let held = self.reservations.get(&reservation.handle);
+        let others = held.map_or(all, |held| all.without(held));
         self.quota.less(others).map(Some)
     }
 }

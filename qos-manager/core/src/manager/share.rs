@@ -3,14 +3,14 @@
 //! This decides on the ledgers alone, and notes each [`Rebooking`]. The engines and the owners
 //! follow once all is decided, so that nobody hears of a step on the way.
 
-use std::ops::RangeInclusive;
+use std::{cmp::Reverse, ops::RangeInclusive};
 
 use intserv::{Handle, Rate};
 
-use super::{Action, Link, Manager, Origin, Placement, Reason};
+use super::{Action, Group, Link, Manager, Origin, Placement, Reason};
 use crate::{
-    Error, Grant, Ledger, Refusal, Reservation, State,
-    room::{self, Claim, Displaced, Room},
+    Error, Grant, Refusal, Reservation, State,
+    room::{self, Claim, Displaced, Room, Victims},
 };
 
 /// A reservation's booking has changed, and its engine and its owner do not know yet.
@@ -25,14 +25,14 @@ pub(super) struct Rebooking {
 #[derive(Clone, Copy)]
 pub(super) enum Payers<'a> {
     Any,
-    /// Only these, which have the lowest priority first. Many claims share one search for them.
+    /// Only these, in the order in which they pay. Many claims share one search for them.
     Listed(&'a [Payer]),
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Payer {
     priority: u8,
-    handle: Handle,
+    handle: Reverse<Handle>,
 }
 
 impl Manager {
@@ -46,27 +46,22 @@ impl Manager {
         let Some(Link::InService(ledger)) = self.links.get_mut(link) else {
             return Err(self.why_not_in_service(link));
         };
-        let claimant = claim.reservation;
-        let priority = claimant.priority();
-        let lower = |ledger: &Ledger| {
-            let mut lower: Vec<&Reservation> = match payers {
-                Payers::Any if priority == 0 => Vec::new(),
-                Payers::Any => self.reservations.values().collect(),
+        let priority = claim.reservation.priority();
+        let table = &self.reservations;
+        let lower = |victims| -> Box<dyn Iterator<Item = &Reservation>> {
+            match payers {
+                Payers::Any => {
+                    let groups = (0..priority).map(match victims {
+                        Victims::All => Group::Reserved,
+                        Victims::Elastic => Group::Elastic,
+                    });
+                    Box::new(groups.flat_map(|group| table.newest_first(group)))
+                }
                 Payers::Listed(listed) => {
                     let below = listed.iter().take_while(|one| one.priority < priority);
-                    below
-                        .filter_map(|one| self.reservations.get(&one.handle))
-                        .collect()
+                    Box::new(below.filter_map(|one| table.get(&one.handle.0)))
                 }
-            };
-            // What promises nothing holds no room.
-            lower.retain(|one| {
-                one.priority() < priority
-                    && one.slot != claimant.slot
-                    && one.request.demand.treatment.is_reserved()
-                    && ledger.is_booked(one.slot)
-            });
-            lower
+            }
         };
         Ok(room::find(ledger, claim, lower)?)
     }
@@ -139,13 +134,11 @@ impl Manager {
         let may_hold_room = |one: &&Reservation| {
             one.state == State::InForce || self.rebookings.contains_key(&one.handle)
         };
-        let lower = self
-            .reservations
-            .values()
-            .filter(|one| one.priority() < ceiling);
+        let groups = (0..ceiling).map(Group::Reserved);
+        let lower = groups.flat_map(|group| self.reservations.of_group(group));
         let payer = |one: &Reservation| Payer {
             priority: one.priority(),
-            handle: one.handle,
+            handle: Reverse(one.handle),
         };
         let mut payers: Vec<_> = lower.filter(may_hold_room).map(payer).collect();
         payers.sort();
