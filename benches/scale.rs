@@ -105,7 +105,7 @@ fn longest_wait(host: &Host, work: impl FnOnce() + Send) -> f64 {
 
 fn departure(crowd: Crowd) {
     let size = crowd.size;
-    let (bed, manager) = crowd.without_owner();
+    let (manager, bed, _neighbor) = crowd.without_owner();
     let start = Instant::now();
     let mut freed = Duration::ZERO;
     let mut removed = Duration::ZERO;

@@ -113,6 +113,8 @@ pub struct Crowd {
     events: Streaming<v1::Event>,
     pub owner: Client,
     bed: Bed,
+    /// The other end of `eth1`, which would go with it.
+    neighbor: Host,
     pub size: u32,
     /// The time that it took to add them.
     pub filling: Duration,
@@ -134,6 +136,7 @@ impl Crowd {
             events: owner.runtime.block_on(events).unwrap().into_inner(),
             owner,
             bed,
+            neighbor,
             size,
             filling: Duration::ZERO,
             memory: 0,
@@ -221,8 +224,8 @@ impl Crowd {
     }
 
     /// Closes the owner's connection.
-    pub fn without_owner(self) -> (Bed, Process) {
-        (self.bed, self.manager)
+    pub fn without_owner(self) -> (Process, Bed, Host) {
+        (self.manager, self.bed, self.neighbor)
     }
 }
 
