@@ -232,6 +232,23 @@ fn a_reservation_follows_whatever_changes_its_route() {
 }
 
 #[test]
+fn an_owner_is_told_of_a_default_route_elsewhere_if_its_flow_can_take_that() {
+    let lab = Lab::new().unwrap();
+    let [host, peer] = ["host", "peer"].map(|name| lab.host(name).unwrap());
+    let [near, _] = lab.link(&host, &peer).unwrap();
+    lab.link(&host, &peer).unwrap();
+    host.shell("ip -4 route add default dev eth0; ip -6 route add default dev eth1");
+    let _manager = host.manager_with("--interface eth0 --bandwidth 20M");
+    let run = |flow: &str| {
+        let args = format!("run --proto udp {flow} --rate 1M -- true");
+        host.qos(&args).finish().exits(0)
+    };
+    run("--to :1").says("the default route of IPv6 leads by eth1");
+    let of_ipv4 = run(&format!("--from {}", near.v4));
+    assert!(!of_ipv4.stderr.contains("default route"), "{of_ipv4:?}");
+}
+
+#[test]
 fn a_second_instance_refuses_to_start() {
     let bed = Bed::pair(Engine::Kernel).with_rsvp("");
     let _held = bed.sender.reserve("--proto udp --to :1 --rate 1M");

@@ -61,14 +61,17 @@ pub fn main(args: &Args) -> Result<()> {
         }
         let direction = Direction::from_incoming(args.incoming);
         let is_placed = args.place.is_placed(direction, &flows);
-        let request = flows.into_iter().fold(request, libqos::Request::pattern);
+        let request = flows
+            .iter()
+            .copied()
+            .fold(request, libqos::Request::pattern);
         let reservation = who
             .into_iter()
             .fold(request, libqos::Request::who)
             .reserve()?;
         let grant = reservation.grant();
         say!("{} for {subject}", describe_grant(&grant));
-        if !is_placed && let Some(note) = crate::route::note(&grant.interface) {
+        if !is_placed && let Some(note) = crate::route::note(&grant.interface, &flows) {
             tell!("{note}");
         }
         if let Some(what) = grant.uncovered {

@@ -1,7 +1,11 @@
 //! How other interfaces stand to a managed one.
 
-use std::collections::BTreeSet;
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+};
 
+use intserv::FlowPattern;
 use qos_netlink::Link;
 
 /// These hand a packet to the interface below them as it is, tag and all.
@@ -51,6 +55,17 @@ pub fn is_bridge(link: &Link) -> bool {
 /// Whether it spreads its traffic over its ports.
 pub fn is_bond(link: &Link) -> bool {
     is_one_of(link, &AGGREGATES) && !is_bridge(link)
+}
+
+/// For each version of IP that `flows` may use, an address to find the default route by. They are
+/// set aside for documentation, so that no other route is likely to lead there.
+pub fn default_destinations(flows: &[FlowPattern]) -> impl Iterator<Item = IpAddr> {
+    const V4: IpAddr = IpAddr::V4(Ipv4Addr::new(203, 0, 113, 255));
+    const V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 1));
+    [V4, V6].into_iter().filter(|anywhere| {
+        let may_go = |flow: &FlowPattern| flow.is_ipv4() != Some(anywhere.is_ipv6());
+        flows.iter().any(may_go)
+    })
 }
 
 /// The interface that gets all that `link` sends, as it is.

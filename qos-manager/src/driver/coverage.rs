@@ -1,13 +1,13 @@
 //! Refusing a session whose packets, as far as links and routes tell, would pass it by.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use intserv::{Direction, FlowPattern, Protocol};
 use ipnet::IpNet;
 use qos_core::{Refusal, Selector, Sender, route_key};
 use qos_netlink::{Link, Netlink};
 
-use crate::classifier::topology::{is_bond, is_bridge, is_tunnel};
+use crate::classifier::topology::{default_destinations, is_bond, is_bridge, is_tunnel};
 
 /// IGMP and RSVP.
 const CONTROL_PROTOCOLS: [Protocol; 2] = [Protocol(2), Protocol(46)];
@@ -204,13 +204,8 @@ pub fn check_default_route(
     flows: &[FlowPattern],
     is_managed: impl Fn(&Link) -> bool,
 ) -> Result<(), Refusal> {
-    // Set aside for documentation, so that only a default route is likely to lead there.
-    const V4: IpAddr = IpAddr::V4(Ipv4Addr::new(203, 0, 113, 255));
-    const V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 1));
-    for anywhere in [V4, V6] {
-        let may_go = |flow: &FlowPattern| flow.is_ipv4() != Some(anywhere.is_ipv6());
-        if flows.iter().any(may_go)
-            && let Some(tunnel) = tunnel_toward(netlink, links, anywhere)
+    for anywhere in default_destinations(flows) {
+        if let Some(tunnel) = tunnel_toward(netlink, links, anywhere)
             && !is_managed(tunnel)
         {
             return Err(Escape::DefaultTunnel(tunnel.name.clone()).into());

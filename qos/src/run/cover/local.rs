@@ -61,7 +61,9 @@ impl Cover {
         }
         if !args.place.is_placed(Direction::Out, &self.ticket.filters) {
             let placed = self.reservations().first().map(Reservation::grant);
-            lines.extend(placed.and_then(|grant| route::note(&grant.interface)));
+            lines.extend(
+                placed.and_then(|grant| route::note(&grant.interface, &self.ticket.filters)),
+            );
         }
         let above = self
             .cgroup
