@@ -45,7 +45,7 @@ pub fn title(one: &v1::Reservation) -> String {
 /// Connects to the manager, and finds what `text` stands for among the caller's reservations.
 pub async fn find(text: &str) -> Result<(ManagerClient, Target)> {
     let mut client = ManagerClient::new(Daemon::Manager.connect(&runtime_dir()).await?);
-    let status = full_status(&mut client).await.map_err(failure)?;
+    let status = candidates(&mut client, text).await.map_err(failure)?;
     let named = choose(text, &status.reservations)?;
     named.iter().try_for_each(|one| check_is_not_rsvps(one))?;
 
@@ -59,6 +59,24 @@ pub async fn find(text: &str) -> Result<(ManagerClient, Target)> {
         download: download.cloned(),
     };
     Ok((client, target))
+}
+
+/// A status with all that `text` can stand for. A handle spares it the other reservations.
+async fn candidates(client: &mut ManagerClient, text: &str) -> Result<v1::StatusResponse, Status> {
+    if let Ok(handle) = text.parse() {
+        let request = v1::StatusRequest {
+            handles: vec![handle],
+            ..Default::default()
+        };
+        let status = client.status(request).await?.into_inner();
+        let has_downloads = status.interfaces.iter().any(|one| one.download.is_some());
+        // A download that is held beside it can be found only among them all.
+        let is_whole = |one: &v1::Reservation| one.incoming || !has_downloads;
+        if status.reservations.first().is_some_and(is_whole) {
+            return Ok(status);
+        }
+    }
+    full_status(client).await
 }
 
 fn are_siblings(one: &v1::Reservation, other: &v1::Reservation) -> bool {
