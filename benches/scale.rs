@@ -60,6 +60,7 @@ fn routes(crowds: &mut [Crowd]) -> Vec<[Sample; 3]> {
     });
     show("1 route of none, processor ms", &samples, 0);
     show("1,000 routes of none, processor ms", &samples, 1);
+    crowds.iter_mut().for_each(Crowd::listen);
     let samples = interleave(3, crowds, |crowd| {
         [1, 100, 1000].map(|count| {
             let away = millis(|| crowd.reroute(count, "eth1"));

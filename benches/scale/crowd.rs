@@ -110,7 +110,7 @@ pub fn wait_until_idle(manager: &Process) -> Instant {
 pub struct Crowd {
     /// It is killed before it could begin to remove them.
     manager: Process,
-    events: Streaming<v1::Event>,
+    events: Option<Streaming<v1::Event>>,
     pub owner: Client,
     bed: Bed,
     /// The other end of `eth1`, which would go with it.
@@ -129,11 +129,10 @@ impl Crowd {
         bed.lab.link(&bed.sender, &neighbor).unwrap();
         let config = interface("eth0", engine) + &interface("eth1", engine);
         let manager = bed.sender.configured(&config);
-        let mut owner = Client::to(&bed.sender);
-        let events = owner.grpc.events(v1::EventsRequest::default());
+        let owner = Client::to(&bed.sender);
         let mut crowd = Self {
             manager,
-            events: owner.runtime.block_on(events).unwrap().into_inner(),
+            events: None,
             owner,
             bed,
             neighbor,
@@ -212,12 +211,19 @@ impl Crowd {
         added
     }
 
+    /// Has the owner hear of what happens from now on.
+    pub fn listen(&mut self) {
+        let events = self.owner.grpc.events(v1::EventsRequest::default());
+        self.events = Some(self.owner.runtime.block_on(events).unwrap().into_inner());
+    }
+
     /// Gives each of the first `count` a new route, and waits until their owner has been told.
     pub fn reroute(&mut self, count: u32, device: &str) {
         self.change_routes("replace", RESERVED, count, device);
+        let events = self.events.as_mut().unwrap();
         let numbers = 0..count.min(self.size);
         for _ in numbers.filter(|&number| Kind::of(number) != Kind::Tagged) {
-            let event = self.owner.runtime.block_on(self.events.message());
+            let event = self.owner.runtime.block_on(events.message());
             let moved = event.unwrap().unwrap().reservation.unwrap();
             assert_eq!((&*moved.interface, &*moved.suspended), (device, ""));
         }
