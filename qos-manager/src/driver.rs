@@ -294,7 +294,7 @@ impl Driver {
         }
         let mut told = message::event(event);
         if let Some(described) = &mut told.reservation {
-            self.health.describe(described);
+            self.health.describe(&event.reservation, described);
         }
         for connection in listeners {
             self.audience.send(connection, told.clone());

@@ -9,7 +9,7 @@ mod cause;
 mod interval;
 mod link;
 
-use std::{fmt, time::Duration};
+use std::time::Duration;
 
 pub use arrivals::{ArrivalFaults, Arrivals};
 pub use cause::{Breach, Excess};
@@ -42,15 +42,14 @@ impl Health {
     pub fn is_like(&self, other: &Self) -> bool {
         std::mem::discriminant(self) == std::mem::discriminant(other)
     }
-}
 
-/// The likely cause and its mend. It is empty if nothing is wrong.
-impl fmt::Display for Health {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    /// The likely cause and its mend, for a reservation that has its full rate or `is_shrunk`.
+    /// It is empty if nothing is wrong.
+    pub fn explain(self, is_shrunk: bool) -> String {
         match self {
-            Self::Kept | Self::Idle => Ok(()),
-            Self::Overrun(excess) => excess.fmt(f),
-            Self::Broken(breach) => breach.fmt(f),
+            Self::Kept | Self::Idle => String::new(),
+            Self::Overrun(excess) => excess.explain(is_shrunk).to_string(),
+            Self::Broken(breach) => breach.to_string(),
         }
     }
 }

@@ -157,6 +157,11 @@ impl Reservation {
         self.grant.as_ref().filter(|_| self.state == State::InForce)
     }
 
+    /// Whether its grant is for less than it asks.
+    pub fn is_shrunk(&self) -> bool {
+        self.shrunk_to.is_some()
+    }
+
     /// What its engine holds for it now.
     pub fn session(&self) -> Option<Session> {
         let grant = self.grant_in_force()?;

@@ -171,7 +171,9 @@ fn twice_the_rate_is_overrun_within_four_seconds_and_for_as_long_as_it_lasts() {
         let changes = world.run(60, |_| 2 * R);
         assert_eq!(states(&changes), ["overrun"], "seed {seed}");
         assert!(changes[0].0 < 4000, "seed {seed}: {changes:?}");
-        assert!(changes[0].1.to_string().contains("raise --rate"));
+        assert!(changes[0].1.explain(false).contains("raise --rate"));
+        let when_shrunk = changes[0].1.explain(true);
+        assert!(when_shrunk.contains("--min-rate") && !when_shrunk.contains("--rate"));
         assert_eq!(states(&world.run(10, |_| R / 2)), ["kept"], "seed {seed}");
     }
 }
@@ -199,7 +201,7 @@ fn a_slow_link_is_broken_and_its_senders_are_not_blamed() {
             let changes = world.run(30, |_| R * 8 / 10);
             assert_eq!(states(&changes), ["broken"], "seed {seed}, link {link}");
             assert!(changes[0].0 < 6500, "seed {seed}: {changes:?}");
-            assert!(changes[0].1.to_string().contains("--bandwidth"));
+            assert!(changes[0].1.explain(false).contains("--bandwidth"));
             world.link = LINK;
             assert_eq!(states(&world.run(15, |_| R / 10)), ["kept"], "seed {seed}");
         }

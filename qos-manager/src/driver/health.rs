@@ -61,8 +61,8 @@ impl Monitor {
         self.watches.remove(&handle);
     }
 
-    /// Fills in the health of the reservation that `message` describes.
-    pub fn describe(&self, message: &mut v1::Reservation) {
+    /// Fills in the health of `reservation`, which `message` describes.
+    pub fn describe(&self, reservation: &Reservation, message: &mut v1::Reservation) {
         if !message.suspended.is_empty() {
             message.set_health(v1::Health::Broken);
             message.health_cause = format!("it is out of force: {}", message.suspended);
@@ -79,7 +79,7 @@ impl Monitor {
             None => Watch::new(Time::ZERO).health_after(sent),
         };
         message.set_health(state(health));
-        message.health_cause = health.to_string();
+        message.health_cause = health.explain(reservation.is_shrunk());
     }
 }
 
@@ -251,7 +251,7 @@ impl Driver {
         listeners.retain(|connection| self.health.listeners.contains(connection));
         for &connection in &listeners {
             let mut described = message::reservation(reservation);
-            self.health.describe(&mut described);
+            self.health.describe(reservation, &mut described);
             let event = v1::Event {
                 kind: Kind::Health.into(),
                 detail: described.health_cause.clone(),
@@ -264,7 +264,8 @@ impl Driver {
         if is_unheard && matches!(health, Health::Overrun(_) | Health::Broken(_)) {
             // The config has no other way to hear of it.
             let name = &reservation.request.name;
-            tracing::warn!(%handle, name, "{}: {health}", state(health).word());
+            let cause = health.explain(reservation.is_shrunk());
+            tracing::warn!(%handle, name, "{}: {cause}", state(health).word());
         }
     }
 }

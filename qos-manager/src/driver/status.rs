@@ -56,7 +56,7 @@ impl Driver {
                 counters: engine.and_then(|engine| engine.counters(reservation.slot)),
                 ..message::reservation(reservation)
             };
-            self.health.describe(&mut described);
+            self.health.describe(reservation, &mut described);
             response.reservations.push(described);
         }
         response

@@ -18,29 +18,38 @@ pub enum Excess {
     LargeDropped { max_packet: u32 },
 }
 
-impl fmt::Display for Excess {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
+impl Excess {
+    /// The cause and its mend. A reservation that `is_shrunk` gains nothing by asking for more.
+    pub fn explain(self, is_shrunk: bool) -> impl fmt::Display {
+        let raise = match is_shrunk {
+            true => "raise --min-rate or --priority (it is shrunk for lack of room)",
+            false => "raise --rate",
+        };
+        fmt::from_fn(move |f| self.write(f, raise))
+    }
+
+    fn write(self, f: &mut fmt::Formatter<'_>, raise: &str) -> fmt::Result {
+        match self {
             Self::Rate { offered, allowed } => write!(
                 f,
                 "its senders offer about {offered} and it is for {allowed}, so the rest waits, is \
-                 best effort or is dropped: raise --rate, or send less"
+                 best effort or is dropped: {raise}, or send less"
             ),
             Self::Saturated { allowed } => write!(
                 f,
                 "its senders use all of {allowed} and would send more, so packets wait or are \
-                 dropped: raise --rate, unless this is a transfer that takes what it gets"
+                 dropped: {raise}, unless this is a transfer that takes what it gets"
             ),
             Self::SmallSegments { allowed, size } => write!(
                 f,
-                "its senders use all of {allowed}, so packets wait: raise --rate; or, if they \
-                 send GSO segments of about {size} B, which are charged their link header, give \
-                 that size as --min-packet and at most twice it as --max-packet"
+                "its senders use all of {allowed}, so packets wait: {raise}; or, if they send GSO \
+                 segments of about {size} B, which are charged their link header, give that size \
+                 as --min-packet and at most twice it as --max-packet"
             ),
             Self::Held { allowed } => write!(
                 f,
-                "its senders are ahead of {allowed}, and are being held back: raise --rate, or \
-                 --burst if they are ahead only in bursts"
+                "its senders are ahead of {allowed}, and are being held back: {raise}, or --burst \
+                 if they are ahead only in bursts"
             ),
             Self::Burst => f.write_str(
                 "its senders keep to the rate, but their bursts are above the Tspec's, so packets \
@@ -49,7 +58,7 @@ impl fmt::Display for Excess {
             Self::SmallPackets { size, min_packet } => write!(
                 f,
                 "its packets average {size} B and each counts as {min_packet} B, which takes them \
-                 past the rate: lower --min-packet, or raise --rate"
+                 past the rate: lower --min-packet, or {raise}"
             ),
             Self::LargeDemoted { max_packet } => write!(
                 f,
