@@ -66,6 +66,11 @@ pub fn release() -> String {
     release.trim().into()
 }
 
+/// Whether the running kernel is known to be of this series or a later one.
+pub fn is_at_least(major: u32, minor: u32) -> bool {
+    Series::parse(&release()).is_some_and(|series| series >= Series::new(major, minor))
+}
+
 /// Says what a kernel of this release lacks, if it is older than the tested ones.
 pub fn warning(release: &str) -> Option<String> {
     let series = Series::parse(release).filter(|&series| series < OLDEST_TESTED)?;

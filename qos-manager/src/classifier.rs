@@ -34,7 +34,7 @@ use qos_netlink::{
     Link,
     nft::{Batch, Counter, Element, Family, Nftables, Table},
 };
-use rules::Layout;
+use rules::{Layout, Shortcut};
 use ruleset::Ruleset;
 use topology::Topology;
 
@@ -112,6 +112,8 @@ pub struct Classifier {
     role: Role,
     exempt: Vec<IpNet>,
     has_nat: bool,
+    /// Present if the engine matches plain flows by itself.
+    shortcut: Option<Shortcut>,
     topology: Topology,
     index: Index,
     /// What the kernel has, or `None` if a failure has left that in doubt.
@@ -170,6 +172,7 @@ impl Classifier {
             role,
             exempt: Vec::new(),
             has_nat: false,
+            shortcut: None,
             topology: Topology::new(link.index, links),
             index: Index::default(),
             installed: Some(Installed::default()),
@@ -187,6 +190,16 @@ impl Classifier {
         batch.add_chain(table, "probe", Some(&rules::egress_hook(&self.link.name)));
         batch.delete_chain(table, "probe");
         self.nftables.commit(&batch)
+    }
+
+    /// From now on, packets that the engine's own filters can match may be left without a tag.
+    /// The engine must be given the plain flows of every privileged reservation that promises a rate.
+    pub fn rely_on_engine(&mut self) {
+        self.shortcut = Some(Shortcut {
+            is_ethernet: self.link.ethernet,
+            // Until then it took the link's header for the start of the IP header.
+            egress_finds_ports: qos_daemon::kernel::is_at_least(6, 7),
+        });
     }
 
     /// Makes `selectors` those of the reservation with this `tag`. A failure changes nothing.
@@ -310,6 +323,7 @@ impl Classifier {
             role: self.role.clone(),
             exempt: self.exempt.clone(),
             has_nat: self.has_nat,
+            shortcut: self.shortcut.filter(|_| self.index.is_plain()),
             maps: self.index.maps().collect(),
             topology: Topology {
                 paths: self.topology.paths.clone(),

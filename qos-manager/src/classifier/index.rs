@@ -98,6 +98,16 @@ impl Entry {
         }
     }
 
+    /// Whether its packets find their class with no look-up after they have left their socket,
+    /// given an engine that matches plain flows. That engine knows of no ranks.
+    fn is_plain(&self) -> bool {
+        let is_plain = |selector: &Selector| {
+            let has_socket = matches!(selector.sender, Sender::Cgroup { .. } | Sender::Tagged);
+            has_socket || selector.plain_flow().is_some()
+        };
+        self.tier == Tier::Privileged && !self.is_unreserved && self.selectors.iter().all(is_plain)
+    }
+
     fn count_keys(&self) -> usize {
         let flows = self.selectors.iter().map(|selector| &selector.flow);
         flows.map(shape::count_keys).sum()
@@ -156,6 +166,10 @@ pub struct Index {
     keys: BTreeMap<Tier, usize>,
     /// Each namespace that is named, with the tag that names it.
     namespaces: BTreeSet<(u32, u32)>,
+    /// The entries that are not plain.
+    intricate: usize,
+    /// Whether there has been one since [`Index::prune`].
+    was_intricate: bool,
 }
 
 impl Index {
@@ -165,6 +179,11 @@ impl Index {
 
     pub fn maps(&self) -> impl Iterator<Item = Map> {
         self.maps.keys().copied()
+    }
+
+    /// Whether an engine that matches plain flows needs no help with plain packets.
+    pub fn is_plain(&self) -> bool {
+        !self.was_intricate
     }
 
     pub fn names_namespace(&self, id: u32) -> bool {
@@ -226,6 +245,7 @@ impl Index {
     fn replace_noting(&mut self, tag: u32, entry: Option<Entry>, changes: &mut Changes) {
         if let Some(old) = self.entries.remove(&tag) {
             *self.keys.entry(old.tier).or_default() -= old.count_keys();
+            self.intricate -= usize::from(!old.is_plain());
             for id in old.namespaces() {
                 self.namespaces.remove(&(id, tag));
             }
@@ -237,6 +257,8 @@ impl Index {
         }
         if let Some(entry) = entry {
             *self.keys.entry(entry.tier).or_default() += entry.count_keys();
+            self.intricate += usize::from(!entry.is_plain());
+            self.was_intricate |= self.intricate > 0;
             let named = entry.namespaces().map(|id| (id, tag));
             self.namespaces.extend(named);
             for row in entry.rows(tag) {
@@ -262,6 +284,7 @@ impl Index {
     /// Forgets the maps that have no keys.
     pub fn prune(&mut self) {
         self.maps.retain(|_, keys| !keys.is_empty());
+        self.was_intricate = self.intricate > 0;
     }
 
     /// What would fill the kernel's maps from nothing.

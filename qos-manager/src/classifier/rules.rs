@@ -17,6 +17,7 @@ mod fragments;
 mod learning;
 mod origins;
 mod rule;
+mod shortcut;
 
 use std::ops::RangeInclusive;
 
@@ -26,6 +27,7 @@ pub use learning::RECENT_SUFFIX;
 pub use origins::STATIONS;
 use qos_netlink::nft::{Datatype, Element, Family, Header, Hook, Meta, Set, Test, Verdict};
 use rule::{Builder, View, rule};
+pub use shortcut::Shortcut;
 
 use super::{
     Role,
@@ -65,6 +67,8 @@ pub struct Layout {
     pub exempt: Vec<IpNet>,
     /// Whether what arrives may have its destination translated.
     pub has_nat: bool,
+    /// Present while the engine itself matches every flow, in packets that are plain.
+    pub shortcut: Option<Shortcut>,
     /// In ascending order.
     pub maps: Vec<Map>,
     /// With only those veths whose namespace is named.
@@ -282,6 +286,9 @@ impl Layout {
     }
 
     fn add_postrouting(&self, ruleset: &mut Ruleset) {
+        if self.can_skip_postrouting() {
+            return;
+        }
         let dispatch = add_versions(ruleset, Family::Inet, "postrouting", |version| {
             let shapes = self.shapes(version, |shape| !is_for_output(shape));
             (!shapes.is_empty()).then(|| self.postrouting_steps(&shapes))
@@ -364,7 +371,8 @@ impl Layout {
         if dispatch.is_empty() {
             return;
         }
-        let mut rules = vec![pass_reserved(Verdict::Accept)];
+        let mut rules = self.pass_plain_packets();
+        rules.push(pass_reserved(Verdict::Accept));
         let tagged = self.if_tag_in(Map::Tags(Tier::Privileged));
         rules.extend(tagged.map(|rule| rule.then(Verdict::Accept)));
         rules.extend(dispatch);

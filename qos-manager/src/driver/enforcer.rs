@@ -53,16 +53,19 @@ fn blame_senders(refusal: Refusal, selectors: &[Selector]) -> Refusal {
 impl Enforcer {
     /// For what leaves by `link`.
     pub fn new(engine: Box<dyn Engine>, link: &Link, links: &[Link]) -> Self {
-        let classifier = Classifier::open(link, links, engine.exempt_tag());
-        if let Err(error) = &classifier {
-            tracing::warn!(
+        let needs_marks = engine.is_in_qdisc() && wireless::resets_priority(link);
+        let mut classifier = Classifier::open(link, links, engine.exempt_tag());
+        match &mut classifier {
+            Ok(classifier) if engine.is_in_qdisc() && !needs_marks => classifier.rely_on_engine(),
+            Ok(_) => {}
+            Err(error) => tracing::warn!(
                 interface = link.name,
                 "only plain flows can be reserved: {error}"
-            );
+            ),
         }
         Self {
             classifier,
-            needs_marks: engine.is_in_qdisc() && wireless::resets_priority(link),
+            needs_marks,
             engine,
             exempt: Vec::new(),
             receivers: None,

@@ -47,6 +47,12 @@ pub fn if_fragment(version: Version) -> Builder {
     if_any_bit(version, V4_MORE_OR_OFFSET, V6_MORE_OR_OFFSET)
 }
 
+pub fn if_whole_v4(rule: Builder) -> Builder {
+    rule.bytes(Header::Network, V4_FLAGS_AND_OFFSET, 2)
+        .masked(&V4_MORE_OR_OFFSET.to_be_bytes())
+        .equals(&[0, 0])
+}
+
 /// Loads what the fragments of one datagram have in common.
 fn datagram(rule: Builder, version: Version) -> Builder {
     let rule = rule.addresses(version);
