@@ -3,6 +3,7 @@
 use std::{net::UdpSocket, thread};
 
 use libqos::{Flow, Flowspec, Protocol};
+use serde_json::Value;
 
 use crate::harness::*;
 
@@ -225,7 +226,46 @@ fn best_effort_keeps_to_its_maximum_share(engine: Engine) {
     );
 }
 
+fn the_bytes_that_are_counted_are_those_of_the_datagrams(engine: Engine) {
+    let bed = Bed::pair(engine);
+    let _held = bed.sender.reserve("--proto udp --to :9000 --rate 10M");
+    let socket = bed.sender.udp("0.0.0.0:0");
+    let mut sent = 0;
+    for size in [100, 215, 1028, 1499, 1500] {
+        for _ in 0..7 {
+            socket.send_to(&vec![0; size - 28], bed.to(9000)).unwrap();
+            sent += size;
+        }
+        let counted = |status: &Value| status["reservations"][0]["counters"]["sent_bytes"] == sent;
+        (bed.sender).wait_for_status(&format!("{sent} bytes"), counted);
+    }
+}
+
+/// Plain flows take a shorter way through the classifier while there are no others.
+fn a_plain_flow_loses_no_packet_to_a_range_that_comes_and_goes(engine: Engine) {
+    let bed = Bed::pair(engine);
+    let _held = bed.sender.reserve("--proto udp --to :9000 --rate 1M");
+    let trace = thread::scope(|scope| {
+        let stream = Stream::voice().lasting(Duration::from_secs(3));
+        let bed = &bed;
+        let sender = scope.spawn(move || stream.run(&bed.sender, &bed.receiver, bed.to(9000)));
+        let range = bed.sender.reserve("--proto udp --to :8000-9500 --rate 1M");
+        let inside = Stream::voice().lasting(Duration::from_millis(200));
+        let inside = inside
+            .run(&bed.sender, &bed.receiver, bed.to(9001))
+            .unwrap();
+        let counters = &bed.sender.reservations()[1]["counters"];
+        assert_eq!(counters["sent_packets"], inside.sent);
+        drop(range);
+        sender.join().unwrap().unwrap()
+    });
+    let counters = &bed.sender.reservations()[0]["counters"];
+    assert_eq!(counters["sent_packets"], trace.sent);
+}
+
 on_both_engines!(
+    the_bytes_that_are_counted_are_those_of_the_datagrams,
+    a_plain_flow_loses_no_packet_to_a_range_that_comes_and_goes,
     guaranteed_excess_is_held_back,
     controlled_load_excess_is_best_effort,
     controlled_load_keeps_its_rate_among_many_flows,

@@ -148,7 +148,10 @@ pub trait Engine: Send {
         false
     }
     fn counters(&mut self, slot: Slot) -> Option<Counters>;
+    /// On a link with many sessions, its totals may be as old as the last `read_all`.
     fn report(&mut self) -> Report;
+    /// Makes the next report fresh, at a cost for each session.
+    fn refresh_totals(&mut self) {}
     /// What the judge of health needs of one session.
     fn read(&mut self, slot: Slot) -> Option<Reading>;
     /// The same for all, at a lower cost for each.

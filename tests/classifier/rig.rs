@@ -132,7 +132,7 @@ fn add_classes(router: &Host) {
     let root = handle(TAG_MAJOR, 0);
     let htb = Qdisc::Htb {
         default: NONE,
-        hidden_header: 0,
+        sizing: Default::default(),
     };
     netlink
         .add_qdisc(index, TcHandle::ROOT, root, &htb)

@@ -8,7 +8,10 @@ use netlink_packet_route::{
     tc::{TcAttribute, TcHandle},
 };
 
-use super::encode::{message, nested, options, rate64, ratespec, saturate, words};
+use super::{
+    Sizing,
+    encode::{message, nested, options, rate64, ratespec, saturate, words},
+};
 use crate::{Netlink, Result, socket::CREATE};
 
 /// A token bucket filter.
@@ -25,9 +28,8 @@ pub struct Tbf {
     pub split_above: Option<Bytes>,
     /// Bytes added to each packet's size.
     pub overhead: u16,
-    /// On a root qdisc: bytes taken off each packet's size, for every qdisc and class below.
-    /// The segments of a packet that is split later get them back.
-    pub hidden_header: u16,
+    /// Only a root qdisc may have other than the default.
+    pub sizing: Sizing,
 }
 
 impl Tbf {
@@ -42,7 +44,7 @@ impl Tbf {
             limit,
             split_above: None,
             overhead: 0,
-            hidden_header: 0,
+            sizing: Sizing::default(),
         }
     }
 
@@ -71,16 +73,9 @@ impl Tbf {
             ]);
         }
         let mut attributes = options("tbf", nested(list));
-        attributes.extend(size_table(self.hidden_header));
+        attributes.extend(self.sizing.attribute());
         attributes
     }
-}
-
-fn size_table(hidden_header: u16) -> Option<TcAttribute> {
-    const STAB_BASE: u16 = 1;
-    let overhead = u32::from(hidden_header).wrapping_neg();
-    let size_spec = words(&[0, overhead, 1, 0, 0, 0]);
-    (hidden_header > 0).then(|| TcAttribute::Stab(nested([(STAB_BASE, size_spec)])))
 }
 
 /// A qdisc and its settings.
@@ -92,8 +87,8 @@ pub enum Qdisc {
     Htb {
         /// The minor number of the class that takes unclassified packets.
         default: u16,
-        /// As [`Tbf::hidden_header`].
-        hidden_header: u16,
+        /// As [`Tbf::sizing`].
+        sizing: Sizing,
     },
     /// A FIFO of this many bytes.
     Bfifo(Bytes),
@@ -116,14 +111,11 @@ impl Qdisc {
         match *self {
             Self::Tbf(tbf) => tbf.attributes(),
             // A packet whose priority names the qdisc itself skips every class; give it no room.
-            Self::Htb {
-                default,
-                hidden_header,
-            } => {
+            Self::Htb { default, sizing } => {
                 let init = words(&[HTB_VERSION, 10, default.into(), 0, 0]);
                 let settings = nested([(HTB_INIT, init), (HTB_DIRECT_QLEN, words(&[0]))]);
                 let mut attributes = options("htb", settings);
-                attributes.extend(size_table(hidden_header));
+                attributes.extend(sizing.attribute());
                 attributes
             }
             Self::Bfifo(limit) => options("bfifo", words(&[saturate(limit.get())])),

@@ -19,6 +19,9 @@ impl Driver {
             // It takes a search, which those who poll for one figure need not wait for.
             let is_whole = !request.interfaces_only && request.handles.is_empty();
             for (name, interface) in &mut self.interfaces {
+                if let Some(engine) = interface.engine().filter(|_| is_whole) {
+                    engine.refresh_totals();
+                }
                 let grantable =
                     |service| is_whole.then(|| self.core.grantable(caller, name, service));
                 let mut status = describe(interface, self.core.ledger(name), grantable);

@@ -2,6 +2,7 @@
 
 mod charge;
 mod control;
+mod counting;
 mod exempt;
 mod filters;
 mod keys;
@@ -10,6 +11,7 @@ mod model;
 mod rate;
 mod readings;
 mod session;
+mod totals;
 mod tree;
 mod turn;
 
@@ -17,14 +19,15 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
 use filters::Filters;
-use intserv::{Rate, Treatment};
+use intserv::Rate;
 pub use model::KernelModel;
 use qos_core::health::Reading;
 use qos_netlink::{
     Link, Netlink,
-    tc::{Qdisc, Stats, TcHandle, handle},
+    tc::{Qdisc, Sizing, TcHandle, handle},
 };
-use qos_proto::v1::{Counters, Queue};
+use qos_proto::v1::Counters;
+use totals::Totals;
 use tree::{BEST_EFFORT, HTB, LINK, ROOT};
 
 use super::{Engine, LinkModel, Report, Session, Slot, Throughput};
@@ -38,14 +41,11 @@ pub struct Kernel {
     index: u32,
     model: LinkModel,
     filters: Filters,
+    totals: Totals,
     fq_codel: bool,
     sessions: HashMap<Slot, Session>,
     /// Removed sessions that still hold packets.
     draining: HashMap<Slot, Draining>,
-    /// What sessions had counted in a queue when they left it.
-    retired: Totals,
-    /// For a session that has changed its queue: the part of its class's counts that is retired.
-    carried: HashMap<Slot, Stats>,
     /// Whether the last reading of all classes missed a session's.
     has_lost_class: bool,
 }
@@ -53,25 +53,6 @@ pub struct Kernel {
 struct Draining {
     parent: TcHandle,
     ticks_left: u8,
-}
-
-/// The counters of each queue.
-#[derive(Debug, Clone, Copy, Default)]
-struct Totals {
-    control: Counters,
-    guaranteed: Counters,
-    controlled_load: Counters,
-    best_effort: Counters,
-}
-
-impl Totals {
-    fn of(&mut self, session: &Session) -> &mut Counters {
-        match session.grant.load().treatment {
-            Treatment::Guaranteed => &mut self.guaranteed,
-            Treatment::ControlledLoad => &mut self.controlled_load,
-            Treatment::BestEffort | Treatment::Background => &mut self.best_effort,
-        }
-    }
 }
 
 /// Whether an interface's root qdisc with this handle is the kernel engine's.
@@ -101,25 +82,6 @@ pub fn clear(link: &Link, replace: bool) -> Result<()> {
     removed.with_context(|| format!("cannot remove the {} qdisc of {}", top.kind, link.name))
 }
 
-fn counters(stats: Stats) -> Counters {
-    Counters {
-        sent_packets: stats.packets,
-        sent_bytes: stats.bytes,
-        dropped_packets: stats.drops.into(),
-        backlog_packets: stats.backlog_packets.into(),
-        backlog_bytes: stats.backlog_bytes.into(),
-        ..Counters::default()
-    }
-}
-
-fn add_up(total: &mut Counters, part: Counters) {
-    total.sent_packets += part.sent_packets;
-    total.sent_bytes += part.sent_bytes;
-    total.dropped_packets += part.dropped_packets;
-    total.backlog_packets += part.backlog_packets;
-    total.backlog_bytes += part.backlog_bytes;
-}
-
 impl Kernel {
     pub fn start(link: &Link, model: &LinkModel) -> Result<Self> {
         let mut engine = Self {
@@ -127,11 +89,10 @@ impl Kernel {
             index: link.index,
             model: model.clone(),
             filters: Filters::new(link.index),
+            totals: Totals::default(),
             fq_codel: false,
             sessions: HashMap::new(),
             draining: HashMap::new(),
-            retired: Default::default(),
-            carried: HashMap::new(),
             has_lost_class: false,
         };
         engine.install().with_context(|| {
@@ -154,7 +115,7 @@ impl Kernel {
         let index = self.index;
         let htb = Qdisc::Htb {
             default: BEST_EFFORT.minor,
-            hidden_header: 0,
+            sizing: Sizing::default(),
         };
         if self.model.has_exempt {
             exempt::install(&mut self.netlink, index, &self.model)?;
@@ -204,36 +165,8 @@ impl Kernel {
         self.filters.set(&mut self.netlink, class, &session.flows)
     }
 
-    fn stats(&mut self, class: TcHandle) -> Option<Stats> {
-        self.netlink.class_stats(self.index, class).ok()
-    }
-
-    /// What the class of `slot` has counted since its session came to its present queue.
-    fn since_last_move(&self, slot: Slot, stats: Stats) -> Stats {
-        let before = self.carried.get(&slot).copied().unwrap_or_default();
-        Stats {
-            packets: stats.packets.saturating_sub(before.packets),
-            bytes: stats.bytes.saturating_sub(before.bytes),
-            drops: stats.drops.saturating_sub(before.drops),
-            ..stats
-        }
-    }
-
-    /// Leaves what a session has counted with its queue, whose totals must never fall.
-    fn retire(&mut self, session: &Session) -> Stats {
-        let stats = self.stats(tree::class(session.slot)).unwrap_or_default();
-        let sent = Stats {
-            backlog_packets: 0,
-            backlog_bytes: 0,
-            ..self.since_last_move(session.slot, stats)
-        };
-        add_up(self.retired.of(session), counters(sent));
-        self.carried.insert(session.slot, stats);
-        stats
-    }
-
     fn delete_class(&mut self, slot: Slot) {
-        self.carried.remove(&slot);
+        self.totals.forget(tree::class(slot));
         if let Err(error) = self.netlink.delete_class(self.index, tree::class(slot)) {
             tracing::debug!(%error, "cannot remove a class");
         }
@@ -249,11 +182,9 @@ impl Engine for Kernel {
         let old_parent = old.as_ref().map(parent).or(draining);
         let stays = old_parent == Some(parent(session));
         let treatment = |session: &Session| session.grant.load().treatment;
-        if let Some(old) = old
-            .as_ref()
-            .filter(|old| treatment(old) != treatment(session))
-        {
-            self.retire(old);
+        if old_parent.is_some() && old.as_ref().map(treatment) != Some(treatment(session)) {
+            // What it has sent so far stays with the queue that it leaves.
+            self.stats(tree::class(slot));
         }
         if old_parent.is_some() && !stays {
             // A class cannot move, so a change to or from background costs what is in its queue.
@@ -275,15 +206,16 @@ impl Engine for Kernel {
     }
 
     fn remove(&mut self, slot: Slot) {
-        let Some(session) = self.sessions.remove(&slot) else {
+        let Some(session) = self.sessions.get(&slot) else {
             return;
         };
+        let parent = session::parent(session.grant.load());
         let class = tree::class(slot);
         if let Err(error) = self.filters.set(&mut self.netlink, class, &[]) {
             tracing::debug!(%error, "cannot remove a filter");
         }
-        let stats = self.retire(&session);
-        let parent = session::parent(session.grant.load());
+        let stats = self.stats(class).unwrap_or_default();
+        self.sessions.remove(&slot);
         let demoted = tree::draining_class(&self.model);
         if stats.backlog_packets > 0
             && self
@@ -355,7 +287,7 @@ impl Engine for Kernel {
         let session = self.sessions.get(&slot);
         Some(Counters {
             demoted_packets: session.and_then(|session| readings::demoted(session, stats)),
-            ..counters(stats)
+            ..totals::counters(stats)
         })
     }
 
@@ -368,37 +300,15 @@ impl Engine for Kernel {
     }
 
     fn report(&mut self) -> Report {
-        let mut totals = self.retired;
-        for mut class in self.netlink.classes(self.index, HTB).unwrap_or_default() {
-            // A class counts only the packets that its qdisc refuses, and fq_codel drops them later.
-            if class.handle == BEST_EFFORT
-                && let Ok(leaf) = self.netlink.qdisc_stats(self.index, BEST_EFFORT)
-            {
-                class.stats.drops = leaf.drops;
-            }
-            let total = match self.sessions.get(&Slot(class.handle.minor)) {
-                Some(session) => totals.of(session),
-                None if control::is_leaf(class.handle) => &mut totals.control,
-                None if class.handle == BEST_EFFORT => &mut totals.best_effort,
-                None => continue,
-            };
-            let stats = self.since_last_move(Slot(class.handle.minor), class.stats);
-            add_up(total, counters(stats));
-        }
-        let queue = |name: &str, counters| Queue {
-            name: name.into(),
-            counters: Some(counters),
-            ..Queue::default()
-        };
+        self.read_queues();
         Report {
-            queues: vec![
-                queue("control", totals.control),
-                queue("guaranteed", totals.guaranteed),
-                queue("controlled-load", totals.controlled_load),
-                queue("best-effort", totals.best_effort),
-            ],
+            queues: self.totals.queues(),
             intake_drops: None,
         }
+    }
+
+    fn refresh_totals(&mut self) {
+        self.read_many_sessions();
     }
 }
 

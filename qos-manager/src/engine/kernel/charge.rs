@@ -1,8 +1,8 @@
 //! A session's Tspec in the bytes that HTB charges it.
 //!
-//! A plain packet is charged its IP length. A segment of a GSO packet that TBF has split is
-//! charged with its link header, and no qdisc can tell the two apart. So each rate and size is
-//! scaled up by the header's part of a segment.
+//! A segment of a GSO packet that TBF has split is charged with its link header, and no qdisc can
+//! tell it from a plain packet. So each rate and size is scaled up by the header's part of a
+//! segment. That covers [what a plain packet is charged](super::counting) above its IP length.
 
 use intserv::{Bytes, Delay, Rate, Tspec};
 use qos_core::Load;
@@ -36,7 +36,7 @@ impl Charge {
         } else {
             link.header
         };
-        let segment = u64::from(smallest_segment(link, load));
+        let segment = u64::from(smallest_segment(link, load).min(link.mtu));
         let charged = segment + u64::from(header);
         let scale_rate = |rate: Rate| rate.scale(charged, segment);
         let scale_size = |size: u64| size * charged / segment;

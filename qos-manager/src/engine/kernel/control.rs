@@ -63,8 +63,8 @@ pub fn add_queues(netlink: &mut Netlink, index: u32) -> qos_netlink::Result<()> 
     })
 }
 
-pub fn is_leaf(class: TcHandle) -> bool {
-    kinds().any(|kind| leaf(kind) == class)
+pub fn leaves() -> impl Iterator<Item = TcHandle> {
+    kinds().map(leaf)
 }
 
 /// Each class after its parent: the parent's handle, its own, and its settings.
@@ -104,30 +104,27 @@ fn rule(kind: Control, keys: &[&[Key]]) -> Rule {
 const IGMP: u8 = 2;
 const RSVP: u8 = 46;
 
-/// rsvpd's own packets need no rule, since they have the tag of their class.
-pub fn ip_rules(family: Family) -> Vec<Rule> {
+/// Each rule with the protocol, or the next header, of the packets that it is tried on. rsvpd's
+/// own packets need no rule, since they have the tag of their class.
+pub fn ip_rules(family: Family) -> Vec<(u8, Rule)> {
     match family {
         Family::V4 => ipv4_rules(),
         Family::V6 => ipv6_rules(),
     }
 }
 
-fn ipv4_rules() -> Vec<Rule> {
+fn ipv4_rules() -> Vec<(u8, Rule)> {
     const TTL: i16 = 8;
     const DESTINATION: i16 = 16;
-    let protocol = |number| Family::V4.protocol(number);
     // A router passes on neither of these, unless it has a multicast route for the sender.
     let multicast_for_one_hop = [byte(TTL, 0xff, 1), byte(DESTINATION, 0xf0, 224)];
     vec![
-        rule(Control::OtherRsvp, &[&[protocol(RSVP)]]),
-        rule(
-            Control::Membership,
-            &[&[protocol(IGMP)], &multicast_for_one_hop],
-        ),
+        (RSVP, rule(Control::OtherRsvp, &[])),
+        (IGMP, rule(Control::Membership, &[&multicast_for_one_hop])),
     ]
 }
 
-fn ipv6_rules() -> Vec<Rule> {
+fn ipv6_rules() -> Vec<(u8, Rule)> {
     const HOP_BY_HOP: u8 = 0;
     const ICMPV6: u8 = 58;
     const HOP_LIMIT: i16 = 7;
@@ -139,22 +136,19 @@ fn ipv6_rules() -> Vec<Rule> {
     const NEIGHBOUR_SOLICITATION: u8 = 135;
     const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
     const REDIRECT: u8 = 137;
-    let protocol = |number| Family::V6.protocol(number);
     // MLD and a Path follow a Router Alert.
-    let after_options = |number| [protocol(HOP_BY_HOP), byte(PAYLOAD, 0xff, number)];
-    // No packet that has been routed still has this hop limit.
-    let discovery = |icmp_type| {
-        let unrouted = byte(HOP_LIMIT, 0xff, 255);
-        [protocol(ICMPV6), unrouted, byte(PAYLOAD, 0xff, icmp_type)]
+    let after_options = |number| [byte(PAYLOAD, 0xff, number)];
+    let discovery = |kind, icmp_type, more: &[Key]| {
+        // No packet that has been routed still has this hop limit.
+        let keys = [byte(HOP_LIMIT, 0xff, 255), byte(PAYLOAD, 0xff, icmp_type)];
+        (ICMPV6, rule(kind, &[&keys, more]))
     };
     let multicast = [byte(DESTINATION, 0xff, 0xff)];
     // MLD comes from a link-local address or from none, and no router passes those on.
     let mld = |source: &[Key]| {
         let one_hop = [byte(HOP_LIMIT, 0xff, 1)];
-        rule(
-            Control::Membership,
-            &[&after_options(ICMPV6), &one_hop, &multicast, source],
-        )
+        let keys = [&after_options(ICMPV6), &one_hop, &multicast, source];
+        (HOP_BY_HOP, rule(Control::Membership, &keys))
     };
     let link_local = [byte(SOURCE, 0xff, 0xfe), byte(SOURCE + 1, 0xc0, 0x80)];
     let unspecified = [0, 4, 8, 12].map(|at| Key {
@@ -163,17 +157,17 @@ fn ipv6_rules() -> Vec<Rule> {
         value: 0,
     });
     vec![
-        rule(Control::OtherRsvp, &[&[protocol(RSVP)]]),
-        rule(Control::OtherRsvp, &[&after_options(RSVP)]),
-        rule(
-            Control::Request,
-            &[&discovery(NEIGHBOUR_SOLICITATION), &multicast],
+        (RSVP, rule(Control::OtherRsvp, &[])),
+        (
+            HOP_BY_HOP,
+            rule(Control::OtherRsvp, &[&after_options(RSVP)]),
         ),
-        rule(Control::Probe, &[&discovery(NEIGHBOUR_SOLICITATION)]),
-        rule(Control::Request, &[&discovery(ROUTER_SOLICITATION)]),
-        rule(Control::Reply, &[&discovery(NEIGHBOUR_ADVERTISEMENT)]),
-        rule(Control::Reply, &[&discovery(ROUTER_ADVERTISEMENT)]),
-        rule(Control::Reply, &[&discovery(REDIRECT)]),
+        discovery(Control::Request, NEIGHBOUR_SOLICITATION, &multicast),
+        discovery(Control::Probe, NEIGHBOUR_SOLICITATION, &[]),
+        discovery(Control::Request, ROUTER_SOLICITATION, &[]),
+        discovery(Control::Reply, NEIGHBOUR_ADVERTISEMENT, &[]),
+        discovery(Control::Reply, ROUTER_ADVERTISEMENT, &[]),
+        discovery(Control::Reply, REDIRECT, &[]),
         mld(&link_local),
         mld(&unspecified),
     ]

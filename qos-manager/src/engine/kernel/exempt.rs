@@ -13,6 +13,7 @@ use qos_netlink::{
     tc::{FilterList, HtbClass, Qdisc, TcHandle, handle},
 };
 
+use super::counting;
 use crate::engine::LinkModel;
 
 pub const ROOT: TcHandle = handle(TAG_MAJOR - 2, 0);
@@ -40,7 +41,7 @@ fn unlimited(priority: u8) -> HtbClass {
 pub fn install(netlink: &mut Netlink, index: u32, model: &LinkModel) -> qos_netlink::Result<()> {
     let root = Qdisc::Htb {
         default: SCHEDULED.minor,
-        hidden_header: model.header as u16,
+        sizing: counting::sizing(model),
     };
     netlink.add_qdisc(index, TcHandle::ROOT, ROOT, &root)?;
     netlink.set_class(index, ROOT, SCHEDULED, &unlimited(0))?;

@@ -1,11 +1,12 @@
 //! Hashed u32 filters. For each family, a packet is tried against:
 //!
-//! 1. control traffic;
+//! 1. control traffic, in a table hashed on the protocol;
 //! 2. a table hashed on the destination address, each bucket of which has a table hashed on the
 //!    destination port, and then the flows with no such port;
 //! 3. a table on the destination port, one on the source port, and a list of the rest.
 //!
-//! That order, and the order within a bucket, is the order of [`Flow::specificity`].
+//! That order, and the order within a bucket, is the order of [`Flow::specificity`]. A table is
+//! made for its first flow, so packets walk none that has never had one.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
@@ -13,12 +14,12 @@ use anyhow::{Context, Result};
 use intserv::Flow;
 use qos_netlink::{
     Netlink,
-    tc::{FilterList, TcHandle, U32},
+    tc::{FilterList, Key, TcHandle, U32},
 };
 
 use super::{
-    control::{self, Rule},
-    keys::{Family, words},
+    control,
+    keys::{Family, byte, words},
     tree::HTB,
 };
 
@@ -30,12 +31,16 @@ const BY_SOURCE_PORT: u32 = 2;
 const REST: u32 = 3;
 /// The first of the 256 tables that hang from `BY_ADDRESS`.
 const BY_BOTH: u32 = 4;
+const CONTROL: u32 = BY_BOTH + 256;
+/// In a list's own table: the link to `CONTROL`, and the first of the links to flows.
+const CONTROL_LINK: u32 = 1;
+const FLOW_LINKS: u32 = 0x100;
 
 type Nodes = Vec<(Family, u32)>;
 
 pub struct Filters {
     index: u32,
-    /// The tables made on demand. They stay: there are 512 at most.
+    /// The tables made on demand. They stay: there are 520 at most.
     tables: HashSet<u32>,
     used: BTreeSet<u32>,
     /// The node from which the next check goes on.
@@ -47,11 +52,17 @@ fn table(family: Family, number: u32) -> u32 {
     (1 + family as u32 * 0x200 + number) << 20
 }
 
-fn add_rules(netlink: &mut Netlink, list: &FilterList, rules: &[Rule]) -> qos_netlink::Result<()> {
-    for (node, rule) in (1..).zip(rules) {
-        netlink.add_u32(list, node, U32::Classify(&rule.keys, rule.class))?;
+fn bucket(family: Family, number: u32, key: u32) -> u32 {
+    table(family, number) | (key & 0xff) << 12
+}
+
+/// The link to a table that is hashed on the byte that `key` tests.
+fn link_to(table: u32, key: Key) -> U32<'static> {
+    U32::Link {
+        table,
+        offset: key.offset,
+        mask: key.mask,
     }
-    Ok(())
 }
 
 impl Filters {
@@ -79,32 +90,23 @@ impl Filters {
         }
     }
 
-    /// Adds the control filters and the fixed tables.
+    /// Adds the control filters.
     pub fn install(&self, netlink: &mut Netlink) -> qos_netlink::Result<()> {
         for family in Family::BOTH {
             let list = self.list(Some(family));
-            add_rules(netlink, &list, &control::ip_rules(family))?;
-            let ports = family.ports();
-            for (number, offset, mask) in [
-                (BY_ADDRESS, ports - 4, 0xff),
-                (BY_DESTINATION_PORT, ports, 0xff),
-                (BY_SOURCE_PORT, ports, 0x00ff_0000),
-                (REST, 0, 0),
-            ] {
-                let table = table(family, number);
-                netlink.add_u32(&list, table, U32::Table)?;
-                netlink.add_u32(
-                    &list,
-                    0x100 + number,
-                    U32::Link {
-                        table,
-                        offset,
-                        mask,
-                    },
-                )?;
+            let control = table(family, CONTROL);
+            netlink.add_u32(&list, control, U32::Table)?;
+            netlink.add_u32(&list, CONTROL_LINK, link_to(control, family.protocol(0)))?;
+            for (node, (protocol, rule)) in (1..).zip(control::ip_rules(family)) {
+                let handle = bucket(family, CONTROL, protocol.into()) + node;
+                netlink.add_u32(&list, handle, U32::Classify(&rule.keys, rule.class))?;
             }
         }
-        add_rules(netlink, &self.list(None), &control::arp_rules())
+        let arp = self.list(None);
+        for (node, rule) in (1..).zip(control::arp_rules()) {
+            netlink.add_u32(&arp, node, U32::Classify(&rule.keys, rule.class))?;
+        }
+        Ok(())
     }
 
     /// Takes the mark of a packet that no other filter has matched for its tag.
@@ -127,7 +129,7 @@ impl Filters {
             Some(last) => last + 1,
             None => 0,
         };
-        let tables = Family::BOTH.map(|family| table(family, REST));
+        let tables = Family::BOTH.map(|family| table(family, CONTROL));
         tables.into_iter().chain(nodes).all(|handle| {
             let is_v4 = handle < table(Family::V6, BY_ADDRESS);
             let family = if is_v4 { Family::V4 } else { Family::V6 };
@@ -175,7 +177,7 @@ impl Filters {
         class: TcHandle,
     ) -> Result<u32> {
         let first =
-            self.bucket(netlink, family, flow)? + 2 + TIER * u32::from(!flow.specificity() & 3);
+            self.bucket_of(netlink, family, flow)? + 2 + TIER * u32::from(!flow.specificity() & 3);
         let node = (first..first + TIER).find(|node| !self.used.contains(node));
         let node = node.with_context(|| format!("{TIER} flows like {flow} are the limit"))?;
         let keys = family.keys(flow);
@@ -185,29 +187,47 @@ impl Filters {
     }
 
     /// The handle of the bucket that `flow` belongs in.
-    fn bucket(&mut self, netlink: &mut Netlink, family: Family, flow: &Flow) -> Result<u32> {
-        let at = |number, key: u32| table(family, number) | (key & 0xff) << 12;
+    fn bucket_of(&mut self, netlink: &mut Netlink, family: Family, flow: &Flow) -> Result<u32> {
         let address = flow.to.address.and_then(|address| words(address).pop());
-        Ok(match (address, flow.to.port, flow.from.port) {
-            (Some(address), Some(port), _) => {
-                let number = BY_BOTH + (address & 0xff);
-                let (list, table) = (self.list(Some(family)), table(family, number));
-                if !self.tables.contains(&table) {
-                    let link = U32::Link {
-                        table,
-                        offset: family.ports(),
-                        mask: 0xff,
-                    };
-                    netlink.add_u32(&list, table, U32::Table)?;
-                    netlink.add_u32(&list, at(BY_ADDRESS, address) + 1, link)?;
-                    self.tables.insert(table);
-                }
-                at(number, port.into())
-            }
-            (Some(address), None, _) => at(BY_ADDRESS, address),
-            (None, Some(port), _) => at(BY_DESTINATION_PORT, port.into()),
-            (None, None, Some(port)) => at(BY_SOURCE_PORT, port.into()),
-            (None, None, None) => at(REST, 0),
-        })
+        let (number, key) = match (address, flow.to.port, flow.from.port) {
+            (Some(address), _, _) => (BY_ADDRESS, address),
+            (None, Some(port), _) => (BY_DESTINATION_PORT, port.into()),
+            (None, None, Some(port)) => (BY_SOURCE_PORT, port.into()),
+            (None, None, None) => (REST, 0),
+        };
+        self.make_table(netlink, family, number, FLOW_LINKS + number)?;
+        let first = bucket(family, number, key);
+        let Some((address, port)) = address.zip(flow.to.port) else {
+            return Ok(first);
+        };
+        let number = BY_BOTH + (address & 0xff);
+        self.make_table(netlink, family, number, first + 1)?;
+        Ok(bucket(family, number, port.into()))
+    }
+
+    /// Adds a table, and a link to it with the handle `from`, unless they are there.
+    fn make_table(
+        &mut self,
+        netlink: &mut Netlink,
+        family: Family,
+        number: u32,
+        from: u32,
+    ) -> qos_netlink::Result<()> {
+        let table = table(family, number);
+        if self.tables.contains(&table) {
+            return Ok(());
+        }
+        // Each is hashed on the last byte of its field.
+        let hashed = match number {
+            BY_ADDRESS => byte(family.ports() - 1, 0xff, 0),
+            BY_SOURCE_PORT => byte(family.ports() + 1, 0xff, 0),
+            REST => byte(0, 0, 0),
+            _ => byte(family.ports() + 3, 0xff, 0),
+        };
+        let list = self.list(Some(family));
+        netlink.add_u32(&list, table, U32::Table)?;
+        netlink.add_u32(&list, from, link_to(table, hashed))?;
+        self.tables.insert(table);
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use qos_core::health::Traffic;
 use qos_netlink::tc::{HtbClass, Qdisc, TcHandle};
 
 use super::{
-    Kernel,
+    Kernel, counting,
     tree::{self, BACKGROUND, BEST_EFFORT, FOREGROUND, LATE_TIMER},
 };
 use crate::engine::{LinkModel, Slot, Throughput};
@@ -22,6 +22,8 @@ pub fn probe_class(model: &LinkModel) -> Option<(TcHandle, TcHandle, HtbClass)> 
         burst: model.probe_frame(),
         ceil_burst: model.probe_frame(),
         priority: 0,
+        // A probe is too small to be counted larger, and its bucket holds just one.
+        overhead: model.framing as u16,
         ..tree::borrower(model, model.probing, model.probing)
     };
     (model.probing > Rate::ZERO).then_some((FOREGROUND, tree::class(PROBES), settings))
@@ -75,7 +77,7 @@ impl Kernel {
         for (parent, class, mut settings) in tree::fixed_classes(model) {
             settings.ceil_burst = burst;
             if class == BEST_EFFORT {
-                settings.ceil = best_effort;
+                settings.ceil = counting::counted_rate(model, best_effort);
             } else {
                 settings.ceil = model.share_at(settings.ceil, rate);
                 settings.rate = model.share_at(settings.rate, rate);
@@ -91,6 +93,7 @@ impl Kernel {
     pub(super) fn read_root(&mut self) -> Option<Throughput> {
         let parent = tree::root_parent(&self.model);
         let stats = self.netlink.qdisc_stats(self.index, parent).ok()?;
+        let stats = self.note(tree::ROOT, stats);
         Some(Throughput {
             sent: Traffic {
                 packets: stats.packets,

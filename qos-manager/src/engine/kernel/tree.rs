@@ -21,11 +21,11 @@ use std::time::Duration;
 
 use intserv::{Bytes, Rate};
 use qos_daemon::TAG_MAJOR;
-use qos_netlink::tc::{HtbClass, Qdisc, Tbf, TcHandle, handle};
+use qos_netlink::tc::{HtbClass, Qdisc, Sizing, Tbf, TcHandle, handle};
 
 use qos_sched::BACKGROUND_PART;
 
-use super::exempt;
+use super::{counting, exempt};
 use crate::engine::{LinkModel, Slot};
 
 /// What the link class's bucket makes up for.
@@ -97,29 +97,28 @@ pub fn blocking(model: &LinkModel) -> Bytes {
 
 pub fn root(model: &LinkModel) -> Qdisc {
     let burst = root_burst(model);
+    let rate = counting::counted_rate(model, link_rate(model));
     Qdisc::Tbf(Tbf {
         split_above: Some(model.unit(model.bandwidth).into()),
-        overhead: model.framing as u16,
-        // Only the interface's root qdisc can hide it.
-        hidden_header: if model.has_exempt {
-            0
-        } else {
-            model.header as u16
+        overhead: counting::overhead(model),
+        sizing: match model.has_exempt {
+            true => Sizing::default(),
+            false => counting::sizing(model),
         },
-        ..Tbf::new(link_rate(model), burst, burst)
+        ..Tbf::new(rate, burst, burst)
     })
 }
 
 /// A class that may borrow up to `ceil`, and counts whole frames.
 pub fn borrower(model: &LinkModel, rate: Rate, ceil: Rate) -> HtbClass {
     HtbClass {
-        rate,
+        rate: counting::counted_rate(model, rate),
         burst: model.frame().into(),
-        ceil,
+        ceil: counting::counted_rate(model, ceil),
         ceil_burst: link_burst(model),
         priority: LAST_PRIORITY,
         quantum: model.unit(model.bandwidth),
-        overhead: model.framing as u16,
+        overhead: counting::overhead(model),
         min_size: 0,
     }
 }
