@@ -9,15 +9,20 @@ const TC: &str = "tc qdisc add dev eth0 root handle 1: htb default 20 &&
     tc class add dev eth0 parent 1:1 classid 1:20 htb rate 19600kbit ceil 20mbit prio 1 &&
     tc filter add dev eth0 parent 1: protocol ip u32 match ip dport 9000 0xffff flowid 1:10";
 
+/// What an expert adds: TCP then hands down single packets, so none holds the link for long.
+const TUNING: &str = "ip link set eth0 gso_max_segs 1";
+
 pub fn under_a_flood() {
     let beds = [
-        ("no QoS", Bed::new(0, 0)),
-        ("tc HTB priority", Bed::new(0, 0)),
+        ("tuned HTB", Bed::new(0, 0)),
         ("kernel engine", Bed::pair(Engine::Kernel)),
         ("user engine", Bed::pair(Engine::User)),
+        ("HTB, not tuned", Bed::new(0, 0)),
+        ("no QoS", Bed::new(0, 0)),
     ];
-    beds[1].1.sender.shell(TC);
-    let _held = [2, 3].map(|at| {
+    beds[0].1.sender.shell(&format!("{TUNING} && {TC}"));
+    beds[3].1.sender.shell(TC);
+    let _held = [1, 2].map(|at| {
         beds[at]
             .1
             .sender
@@ -36,8 +41,8 @@ pub fn under_a_flood() {
     let millis = |trace: &Trace, fraction| trace.delay(fraction).as_secs_f64() * 1e3;
     let samples = interleave(5, &mut contenders, |(_, bed, all)| {
         let flood = Flood::tcp(&bed.sender, &bed.receiver, bed.to(5001), 4).unwrap();
-        flood.wait_for(Bytes::new(5_000_000)).unwrap();
-        let stream = Stream::voice().lasting(Duration::from_secs(12));
+        flood.wait_for(Bytes::new(3_000_000)).unwrap();
+        let stream = Stream::voice().lasting(Duration::from_secs(6));
         let (trace, goodput) = flood.during(|| {
             stream
                 .run(&bed.sender, &bed.receiver, bed.to(9000))
@@ -56,18 +61,14 @@ pub fn under_a_flood() {
     for (one, [median, tail, loss, flood]) in contenders.iter().zip(&samples) {
         row(&[&one.0, median, tail, loss, flood]);
     }
-    heading(
-        "Times lower | Median, than no QoS | Median, than tc | 99th, than no QoS | 99th, than tc | Flood, over tc's",
-    );
-    for (one, [median, tail, _, flood]) in contenders.iter().zip(&samples).skip(2) {
-        let [none, tc] = [&samples[0], &samples[1]];
+    heading("Over tuned HTB | Median delay | 99th percentile | Flood");
+    let [tuned_median, tuned_tail, _, tuned_flood] = &samples[0];
+    for (one, [median, tail, _, flood]) in contenders.iter().zip(&samples).skip(1) {
         row(&[
             &one.0,
-            &none[0].over(median),
-            &tc[0].over(median),
-            &none[1].over(tail),
-            &tc[1].over(tail),
-            &flood.over(&tc[3]),
+            &median.over(tuned_median),
+            &tail.over(tuned_tail),
+            &flood.over(tuned_flood),
         ]);
     }
     let line = |(name, _, all): &(&str, Bed, Trace)| {

@@ -16,6 +16,7 @@ mod goodput;
 mod health;
 mod links;
 mod logic;
+mod packets;
 mod rate;
 mod restart;
 mod scale;
@@ -25,7 +26,7 @@ mod throughput;
 
 use std::{env, process::ExitCode};
 
-const ALL: [(&str, fn()); 21] = [
+const ALL: [(&str, fn()); 22] = [
     ("delay", delay::under_a_flood),
     ("calls", calls::against_the_bound),
     ("download", links::incoming_call),
@@ -37,6 +38,7 @@ const ALL: [(&str, fn()); 21] = [
     ("lte", autorate::on_lte),
     ("send", send::through_the_shim),
     ("classes", send::among_many_reservations),
+    ("packets", packets::from_two_cores),
     ("throughput", throughput::of_each_engine),
     ("disciplines", throughput::of_each_discipline),
     ("components", logic::components),
