@@ -7,6 +7,7 @@ mod grantable;
 mod index;
 mod place;
 mod restore;
+mod reviews;
 mod share;
 mod table;
 
@@ -18,9 +19,9 @@ use std::{
 use action::Origin;
 pub use action::{Action, Event, EventKind, Placement, Reason};
 pub use changes::LinkChange;
-use changes::Review;
 use intserv::{Demand, FlowPattern, Handle};
 use restore::OldGrants;
+use reviews::Reviews;
 use share::Rebooking;
 use table::{Group, Table};
 
@@ -58,7 +59,7 @@ pub struct Manager {
     last_handle: u64,
     /// The links that have a new ledger with nothing booked, and why.
     refits: BTreeMap<String, Reason>,
-    reviews: VecDeque<Review>,
+    reviews: Reviews,
     /// The reservations that are shrunk, or suspended for lack of room.
     wanting: BTreeSet<Handle>,
     /// Whether those could get more than when they last tried.
@@ -84,7 +85,7 @@ impl Manager {
             slots: Slots::new(random),
             last_handle: 0,
             refits: BTreeMap::new(),
-            reviews: VecDeque::new(),
+            reviews: Reviews::default(),
             wanting: BTreeSet::new(),
             has_room_changed: false,
             displacer: None,
@@ -104,7 +105,7 @@ impl Manager {
                 if self.refits.is_empty() {
                     self.give_back(u8::MAX);
                 }
-            } else if let Some(review) = self.reviews.pop_front() {
+            } else if let Some(review) = self.reviews.pop() {
                 self.review(review);
             } else if self.has_room_changed {
                 self.give_back(u8::MAX);

@@ -69,6 +69,12 @@ impl Selector {
     }
 }
 
+/// Whether `privileged` selectors leave one of an ordinary user's nothing to match.
+pub(crate) fn overrules(privileged: &[Selector], ordinary: &[Selector]) -> bool {
+    let is_covered = |loser| privileged.iter().any(|winner| winner.contains(loser));
+    ordinary.iter().any(is_covered)
+}
+
 impl From<FlowPattern> for Selector {
     fn from(flow: FlowPattern) -> Self {
         Self {

@@ -12,8 +12,10 @@ use std::{
 use intserv::{FlowPattern, Handle};
 use ipnet::IpNet;
 
-use super::{Action, Group, Link, Manager, Origin, Reason};
-use crate::{Ledger, Model, Owner, Quota, Refusal, Request, Reservation, Selector, Session, State};
+use super::{Action, Group, Link, Manager, Origin, Reason, reviews::Review};
+use crate::{
+    Ledger, Model, Owner, Quota, Refusal, Request, Reservation, Session, State, selector::overrules,
+};
 
 /// What has become of a managed interface.
 pub enum LinkChange {
@@ -25,12 +27,6 @@ pub enum LinkChange {
     OutOfService(String),
     /// It is managed no more.
     Removed,
-}
-
-/// A reservation that may not be where it belongs.
-pub(super) struct Review {
-    handle: Handle,
-    reason: Reason,
 }
 
 impl Manager {
@@ -71,7 +67,7 @@ impl Manager {
         self.refits.insert(name.into(), reason);
         // One that names no interface and no destination depends on which are managed.
         self.reviews
-            .extend(reviews_of(self.reservations.values(), Reason::RouteChanged));
+            .push_all(self.reservations.values(), &Reason::RouteChanged);
     }
 
     /// The addresses whose routes [`Manager::handle_routes`] needs, once the routes to these
@@ -101,15 +97,14 @@ impl Manager {
             rerouted.extend(handles);
         }
         let rerouted = rerouted.iter().filter_map(|one| self.reservations.get(one));
-        self.reviews
-            .extend(reviews_of(rerouted, Reason::RouteChanged));
+        self.reviews.push_all(rerouted, &Reason::RouteChanged);
     }
 
     /// Tries the suspended reservations again. Call it about once a second. Those that lack only
     /// room do not wait for it: they return as soon as there is some.
     pub fn handle_tick(&mut self) {
         let waiting = self.reservations.of_group(Group::OutOfForce);
-        self.reviews.extend(reviews_of(waiting, Reason::Readmitted));
+        self.reviews.push_all(waiting, &Reason::Readmitted);
     }
 
     /// Takes from a reservation the flows whose source port has gone to another user.
@@ -165,19 +160,13 @@ impl Manager {
             self.unrouted.extend(request.destination());
             let reservation = self.draft(Owner::CONFIG, request)?;
             handles.push(reservation.handle);
-            self.reviews.push_back(Review {
-                handle: reservation.handle,
-                reason: Reason::ConfigChanged,
-            });
+            self.reviews.push(reservation.handle, Reason::ConfigChanged);
             self.record(reservation);
         }
         // Each starts at its least rate.
-        let reason = Reason::Grown;
-        self.reviews
-            .extend(handles.into_iter().map(|handle| Review {
-                handle,
-                reason: reason.clone(),
-            }));
+        for handle in handles {
+            self.reviews.push(handle, Reason::Grown);
+        }
         Ok(())
     }
 
@@ -208,7 +197,7 @@ impl Manager {
             }
             reservation.set_request(request);
             reservation.is_stale = true;
-            self.reviews.push_back(Review { handle, reason });
+            self.reviews.push(handle, reason);
         });
     }
 
@@ -221,12 +210,9 @@ impl Manager {
         if self.is_in_place(reservation) && !asks_for_more {
             return;
         }
-        if let Some(place) = self.next_overruler(reservation) {
-            let overruler = self.reviews.remove(place);
-            for next in [Some(review), overruler].into_iter().flatten() {
-                self.reviews.push_front(next);
-            }
-            return;
+        // If this one went first, its owner would be given a promise only to lose it.
+        if let Some(place) = self.reviews.find_overruler(reservation, &self.reservations) {
+            return self.reviews.bring_forward(place, review);
         }
         let mut reservation = reservation.clone();
         reservation.is_stale = false;
@@ -235,20 +221,6 @@ impl Manager {
             Ok(placement) => self.actions.push_back(Action::Install(Box::new(placement))),
             Err(error) => self.suspend(reservation, error),
         }
-    }
-
-    /// The place in the queue of a privileged reservation that could take a flow from this one.
-    /// If this one went first, its owner would be given a promise only to lose it.
-    fn next_overruler(&self, reservation: &Reservation) -> Option<usize> {
-        reservation.user()?;
-        let selectors = reservation.selectors();
-        let is_overruler =
-            |one: &Reservation| one.user().is_none() && overrules(&one.selectors(), &selectors);
-        let mut waiting = self
-            .reviews
-            .iter()
-            .map(|review| self.reservations.get(&review.handle));
-        waiting.position(|one| one.is_some_and(is_overruler))
     }
 
     /// Whether it is where it belongs, or will be dealt with when its link is shared out.
@@ -280,29 +252,4 @@ impl Manager {
             && reservation.interface == link
             && ledger.is_some_and(|ledger| ledger.is_booked(reservation.slot))
     }
-}
-
-fn reviews_of<'a>(
-    reservations: impl Iterator<Item = &'a Reservation>,
-    reason: Reason,
-) -> impl Iterator<Item = Review> {
-    let mut chosen: Vec<_> = reservations.collect();
-    // In any other order, one could be given room only to lose it to the next.
-    chosen.sort_by_key(|one| {
-        (
-            Reverse(one.priority()),
-            one.state != State::InForce,
-            one.handle,
-        )
-    });
-    chosen.into_iter().map(move |one| Review {
-        handle: one.handle,
-        reason: reason.clone(),
-    })
-}
-
-/// Whether `privileged` selectors leave one of an ordinary user's nothing to match.
-fn overrules(privileged: &[Selector], ordinary: &[Selector]) -> bool {
-    let is_covered = |loser| privileged.iter().any(|winner| winner.contains(loser));
-    ordinary.iter().any(is_covered)
 }
