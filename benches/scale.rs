@@ -74,7 +74,7 @@ fn routes(crowds: &mut [Crowd]) -> Vec<[Sample; 3]> {
     samples
 }
 
-fn reloads(engine: Engine, sizes: &[u32]) {
+fn reloads(engine: Engine, sizes: &[u32]) -> Vec<Standing> {
     let start = |&size| Standing::start(engine, size);
     let mut managers: Vec<Standing> = sizes.iter().map(start).collect();
     let samples = interleave(ROUNDS, &mut managers, |standing| {
@@ -88,6 +88,7 @@ fn reloads(engine: Engine, sizes: &[u32]) {
     });
     show("Reload that changes one, ms", &samples, 0);
     show("Longest wait of a client meanwhile, ms", &samples, 1);
+    managers
 }
 
 /// The longest that another client waits for an answer while `work` runs, in milliseconds.
@@ -135,14 +136,15 @@ fn measure(engine: Engine, sizes: &[u32]) {
     show("The manager's memory, MB (one run)", &totals, 1);
     calls(&mut crowds);
     let moves = routes(&mut crowds);
-    reloads(engine, sizes);
+    // They stay to the end: while the kernel takes a link down, all netlink waits.
+    let _standing = reloads(engine, sizes);
     if let [1000, 10_000, ..] = sizes {
         let ratio = moves[1][2].over(&moves[0][1]);
         println!("\n1,000 routes among 10,000 over 100 routes among 1,000: {ratio}");
     }
     heading("A client leaves with | Freed, ms | Removed, ms | Longest wait of another, ms");
     // The usual load and ten times that. More would only make the run longer.
-    crowds.truncate(2);
+    let _larger = crowds.split_off(sizes.len().min(2));
     crowds.into_iter().for_each(departure);
 }
 
