@@ -179,6 +179,8 @@ pub struct Report {
 }
 
 #[cfg(test)]
+mod capacity_tests;
+#[cfg(test)]
 mod preemption_tests;
 #[cfg(test)]
 mod tests;
