@@ -150,21 +150,29 @@ fn three_queues(sessions: usize, active: usize, bursts: bool) -> Work {
     bytes[..20].copy_from_slice(&[
         0x45, 0, 0, SIZE as u8, 0, 0, 0, 0, 64, 17, 0, 0, 10, 0, 0, 1, 10, 1, 0, 0,
     ]);
+    let mut arrivals = [(Header::default(), bytes); Scheduler::LOOKAHEAD];
     timed(gap, move |now, count| {
-        // A prime stride, so that the processor cannot fetch the next session ahead.
-        let at = (if bursts { count / 24 } else { count }) % active * 7919 % sessions;
-        bytes[19] = (at >> 15) as u8;
-        bytes[22..24].copy_from_slice(&address(at).port().to_be_bytes());
-        let session = classifier
-            .parse(&bytes)
-            .and_then(|parsed| classifier.find(&parsed.key));
-        let header = Header {
-            len: SIZE,
-            wire: SIZE,
-            session: Some(session.unwrap()),
-            ..Header::default()
-        };
-        scheduler.offer(now, header, &bytes, |_| {
+        // As the user engine does with a busy TAP, it classifies a few packets before it offers any.
+        let turn = (count - 1) % arrivals.len();
+        if turn == 0 {
+            for (count, (header, bytes)) in (count..).zip(&mut arrivals) {
+                // A prime stride, so that the processor cannot guess the next session.
+                let at = (if bursts { count / 24 } else { count }) % active * 7919 % sessions;
+                bytes[19] = (at >> 15) as u8;
+                bytes[22..24].copy_from_slice(&address(at).port().to_be_bytes());
+                let parsed = classifier.parse(bytes).unwrap();
+                let session = classifier.find(&parsed.key).unwrap();
+                scheduler.prefetch(session);
+                *header = Header {
+                    len: SIZE,
+                    wire: SIZE,
+                    session: Some(session),
+                    ..Header::default()
+                };
+            }
+        }
+        let (header, bytes) = &arrivals[turn];
+        scheduler.offer(now, *header, bytes, |_| {
             panic!("a conformant packet was dropped")
         });
         while let Some(packet) = scheduler.poll(now, |_| {}) {

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use intserv::Time;
 
+use crate::cache;
+
 const SHIFT: u32 = 16;
 /// About 17 s of buckets. A time beyond that counts as the last of them.
 const BUCKETS: u64 = 1 << 18;
@@ -58,6 +60,10 @@ impl Calendar {
 
     pub fn contains(&self, number: usize) -> bool {
         self.entries[number + 1].next != NONE
+    }
+
+    pub fn prefetch(&self, number: usize) {
+        cache::prefetch(&self.entries[number + 1], size_of::<Entry>());
     }
 
     /// `number` must not be in it.

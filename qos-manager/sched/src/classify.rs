@@ -70,6 +70,35 @@ impl Key {
             shape,
         }
     }
+
+    /// The same filter in a third of the room, unless it names an IPv6 address.
+    fn compact(&self) -> Option<CompactKey> {
+        let [addresses, _] = Self::SHAPES;
+        let address = |end: usize| match self.shape & addresses[end] {
+            0 => Some(0),
+            _ => Ipv6Addr::from_bits(self.addresses[end])
+                .to_ipv4_mapped()
+                .map(Ipv4Addr::to_bits),
+        };
+        let [from, to] = self.ports.map(u32::from);
+        Some(CompactKey([
+            address(0)?,
+            address(1)?,
+            from << 16 | to,
+            u32::from(self.protocol) << 8 | u32::from(self.shape),
+        ]))
+    }
+}
+
+/// A filter's [`Key`] with IPv4 addresses. A table of 100,000 stays in the processor's cache.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct CompactKey([u32; 4]);
+
+impl Hash for CompactKey {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        // An array's own `hash` would add its length.
+        u32::hash_slice(&self.0, state);
+    }
 }
 
 impl From<&Flow> for Key {
@@ -148,7 +177,9 @@ fn parse(packet: &[u8]) -> Option<Parsed> {
 #[derive(Debug)]
 pub struct Classifier<T> {
     hasher: RandomState,
-    table: HashMap<Key, T>,
+    compact: HashMap<CompactKey, T>,
+    /// The flows that have no compact key.
+    wide: HashMap<Key, T>,
     /// How many flows have each shape. A packet is looked up once for each shape in use.
     counts: [usize; 16],
     /// The flow of each datagram whose first fragment has passed, by a hash of its name.
@@ -159,7 +190,8 @@ impl<T> Default for Classifier<T> {
     fn default() -> Self {
         Self {
             hasher: RandomState::new(),
-            table: HashMap::new(),
+            compact: HashMap::new(),
+            wide: HashMap::new(),
             counts: [0; 16],
             fragments: vec![Default::default(); FRAGMENTS],
         }
@@ -169,14 +201,29 @@ impl<T> Default for Classifier<T> {
 impl<T: Copy> Classifier<T> {
     /// Adds a flow, or changes its value.
     pub fn insert(&mut self, flow: &Flow, value: T) {
-        let is_new = self.table.insert(flow.into(), value).is_none();
-        self.counts[usize::from(flow.specificity())] += usize::from(is_new);
+        let key = Key::from(flow);
+        let old = match key.compact() {
+            Some(compact) => self.compact.insert(compact, value),
+            None => self.wide.insert(key, value),
+        };
+        self.counts[usize::from(key.shape)] += usize::from(old.is_none());
     }
 
     /// Removes a flow.
     pub fn remove(&mut self, flow: &Flow) {
-        self.counts[usize::from(flow.specificity())] -=
-            usize::from(self.table.remove(&flow.into()).is_some());
+        let key = Key::from(flow);
+        let old = match key.compact() {
+            Some(compact) => self.compact.remove(&compact),
+            None => self.wide.remove(&key),
+        };
+        self.counts[usize::from(key.shape)] -= usize::from(old.is_some());
+    }
+
+    fn get(&self, filter: &Key) -> Option<T> {
+        match filter.compact() {
+            Some(compact) => self.compact.get(&compact).copied(),
+            None => self.wide.get(filter).copied(),
+        }
     }
 
     /// One bit for each shape that is in use.
@@ -212,7 +259,7 @@ impl<T: Copy> Classifier<T> {
             .filter(|&shape| self.counts[usize::from(shape)] > 0);
         shapes
             .into_iter()
-            .find_map(|shape| self.table.get(&key.reduced(shape)).copied())
+            .find_map(|shape| self.get(&key.reduced(shape)))
     }
 
     /// A hash of the whole flow.
@@ -286,6 +333,21 @@ mod tests {
             ),
             None
         );
+    }
+
+    #[test]
+    fn an_ipv6_address_is_not_taken_for_the_ipv4_one_that_it_ends_in() {
+        let mut classifier = classifier(&[("*", "1.1.1.1:5004")]);
+        assert_eq!(find(&mut classifier, &v6(17, &PORTS)), None);
+        let flow = Flow {
+            protocol: Protocol::UDP,
+            from: Default::default(),
+            to: "[101:101:101:101:101:101:101:101]:5004".parse().unwrap(),
+        };
+        classifier.insert(&flow, 1);
+        assert_eq!(find(&mut classifier, &v6(17, &PORTS)), Some(1));
+        classifier.remove(&flow);
+        assert_eq!(find(&mut classifier, &v6(17, &PORTS)), None);
     }
 
     #[test]

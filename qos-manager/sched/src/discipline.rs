@@ -48,6 +48,9 @@ pub trait Discipline: Send {
     /// The most packets that it holds, apart from those in sessions' own buffers.
     fn capacity(&self) -> usize;
 
+    /// A packet of this session is about to come.
+    fn prefetch(&self, _id: SessionId) {}
+
     /// Sees a packet before it has a buffer, and settles its class and whether it is demoted.
     fn sort(&mut self, _now: Time, _header: &mut Header) {}
 

@@ -2,6 +2,7 @@
 //! and the tests drive the same [`Scheduler`].
 
 mod aqm;
+mod cache;
 mod calendar;
 mod cbq;
 pub mod classify;

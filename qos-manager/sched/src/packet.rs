@@ -69,6 +69,8 @@ pub struct Packet {
     pub(crate) buffer: Box<[u8]>,
     pub(crate) size: u32,
     pub(crate) home: Home,
+    /// It counts in its session's pool, but its buffer is one of the shared warm ones.
+    pub(crate) has_warm_buffer: bool,
     /// The queue whose backlog it counts in.
     pub(crate) entered: u16,
     /// Its session, while the discipline is to take it for a packet of none.

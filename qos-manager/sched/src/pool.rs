@@ -41,18 +41,34 @@ impl Pool {
         len <= self.size && self.count > 0
     }
 
+    pub(crate) fn has_free(&self) -> bool {
+        self.out < self.limit && !self.free.is_empty()
+    }
+
     pub(crate) fn take(&mut self) -> Option<Box<[u8]>> {
         let buffer = self.free.pop_if(|_| self.out < self.limit)?;
         self.out += 1;
         Some(buffer)
     }
 
-    pub(crate) fn give(&mut self, buffer: Box<[u8]>) {
+    /// Counts one more buffer as in use, if there is room, for a packet that has another pool's.
+    pub(crate) fn book(&mut self) -> bool {
+        let has_room = self.out < self.limit;
+        self.out += usize::from(has_room);
+        has_room
+    }
+
+    /// Undoes [`Self::book`].
+    pub(crate) fn unbook(&mut self) {
         self.out -= 1;
         self.inherited = self.inherited.saturating_sub(1);
         if self.inherited == 0 {
             self.limit = self.count;
         }
+    }
+
+    pub(crate) fn give(&mut self, buffer: Box<[u8]>) {
+        self.unbook();
         if buffer.len() == self.size && self.free.len() < self.count {
             self.free.push(buffer);
         }

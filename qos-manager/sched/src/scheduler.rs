@@ -6,7 +6,7 @@ use std::time::Duration;
 use intserv::{Flowspec, Rate, Time, stalled_backlog};
 
 use crate::{
-    Deadlines, Discipline, Header, Link, Packet, Pool, Regulation, SessionId, Tally,
+    Deadlines, Discipline, Header, Link, Packet, Pool, Regulation, SessionId, Tally, cache,
     control::ControlClasses,
     discipline::Pace,
     packet::Home,
@@ -15,6 +15,8 @@ use crate::{
 
 /// Buffers that a driver may hold between `poll` and `recycle`, and one for an arrival.
 const IN_HAND: usize = Scheduler::BATCH + 1;
+/// Enough for the packets that pass straight through, beside a few sessions' backlogs.
+const WARM_BUFFERS: usize = 256;
 
 /// The buffers that belong to no session.
 #[derive(Debug)]
@@ -24,6 +26,9 @@ pub struct Pools {
     gso_packets: Pool,
     /// For sessions whose own pool a stall of the machine has filled.
     spare: Pool,
+    /// Stand-ins for sessions' own buffers, which among many sessions have left the processor's
+    /// cache. They add no room: a packet in one still counts in its session's pool.
+    warm: Pool,
 }
 
 impl Pools {
@@ -35,6 +40,7 @@ impl Pools {
             frames: Pool::new(discipline.capacity() + IN_HAND, frame),
             gso_packets: Pool::new(if gso_packet > frame { 256 } else { 0 }, gso_packet),
             spare: Pool::default(),
+            warm: Pool::new(WARM_BUFFERS, frame),
         }
     }
 
@@ -45,7 +51,9 @@ impl Pools {
     }
 }
 
+/// The fields are in this order so that what each packet needs is in the first cache lines.
 #[derive(Debug)]
+#[repr(C, align(64))]
 struct Session {
     pool: Pool,
     min_packet: u32,
@@ -58,6 +66,9 @@ struct Session {
 }
 
 impl Session {
+    /// All but the tally's bins for long delays.
+    const HOT_BYTES: usize = 4 * cache::LINE;
+
     /// Whether its pool is used up, by no more than a stall can explain.
     fn needs_spare(&self) -> bool {
         if self.pool.in_use() < self.pool.count() {
@@ -87,6 +98,9 @@ pub struct Scheduler {
 impl Scheduler {
     /// The packets that a driver may hold at once.
     pub const BATCH: usize = 64;
+
+    /// How many packets a driver should [prefetch](Self::prefetch) for, before it offers them.
+    pub const LOOKAHEAD: usize = 16;
 
     /// A scheduler with no sessions.
     pub fn new(link: Link, discipline: Box<dyn Discipline>, pools: Pools) -> Self {
@@ -201,6 +215,13 @@ impl Scheduler {
         session.pool.replace(Pool::default())
     }
 
+    /// Starts to load the state of a session whose packet is about to be offered. Among many
+    /// sessions it has left the processor's cache, and this lets the waits for several overlap.
+    pub fn prefetch(&self, id: SessionId) {
+        cache::prefetch(&self.sessions[id.index()], Session::HOT_BYTES);
+        self.discipline.prefetch(id);
+    }
+
     /// Copies a packet in. `dropped` is told of each packet that this costs, which may be itself.
     pub fn offer(
         &mut self,
@@ -232,9 +253,12 @@ impl Scheduler {
         };
         let has_room = admission != Admission::Drop
             && (header.control).is_none_or(|kind| self.control.has_room(kind));
-        let pool = self.pool(home);
-        let fits = has_room && pool.fits(bytes.len());
-        let Some(mut buffer) = fits.then(|| pool.take()).flatten() else {
+        let fits = has_room && self.pool(home).fits(bytes.len());
+        let warm = &self.pools.warm;
+        let has_warm_buffer =
+            matches!(home, Home::Session(_)) && warm.fits(bytes.len()) && warm.has_free();
+        let buffer = fits.then(|| self.take_buffer(home, has_warm_buffer));
+        let Some(mut buffer) = buffer.flatten() else {
             self.count(&header, header.class, |tally| tally.dropped += 1);
             return dropped(&header);
         };
@@ -252,6 +276,7 @@ impl Scheduler {
             buffer,
             size: bytes.len() as u32,
             home,
+            has_warm_buffer,
             entered: header.class,
             hidden: None,
         };
@@ -302,6 +327,14 @@ impl Scheduler {
             Home::Spare => &mut self.pools.spare,
             Home::Session(id) => &mut self.sessions[id.index()].pool,
         }
+    }
+
+    fn take_buffer(&mut self, home: Home, is_warm: bool) -> Option<Box<[u8]>> {
+        if !is_warm {
+            return self.pool(home).take();
+        }
+        let is_booked = self.pool(home).book();
+        is_booked.then(|| self.pools.warm.take())?
     }
 
     fn count(&mut self, header: &Header, queue: u16, change: impl Fn(&mut Tally)) {
@@ -356,7 +389,12 @@ impl Scheduler {
 
     /// Takes back the buffer of a packet that `poll` gave.
     pub fn recycle(&mut self, packet: Packet) {
-        self.pool(packet.home).give(packet.buffer);
+        if packet.has_warm_buffer {
+            self.pool(packet.home).unbook();
+            self.pools.warm.give(packet.buffer);
+        } else {
+            self.pool(packet.home).give(packet.buffer);
+        }
         if let Some(id) = packet.header.session {
             let session = &mut self.sessions[id.index()];
             session.packets -= 1;

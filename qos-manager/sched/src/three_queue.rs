@@ -13,6 +13,7 @@ use intserv::{Bytes, Flowspec, Policer, Rate, Service, Time, Tspec};
 use crate::{
     Deadlines, Discipline, Header, Link, Packet, SessionId,
     aqm::{Aqm, Verdict},
+    cache,
     calendar::Calendar,
     discipline::Pace,
     fair::{Fair, HASHED},
@@ -25,6 +26,7 @@ const Q3: u16 = 2;
 const MILLION: u64 = 1_000_000;
 
 #[derive(Debug)]
+#[repr(align(64))]
 struct Session {
     policer: Policer,
     /// Guaranteed: all its packets. Controlled load: those that conformed, but for TCP's.
@@ -246,6 +248,12 @@ impl Discipline for ThreeQueue {
 
     fn best_effort_class(&self, _: &Header) -> u16 {
         Q3
+    }
+
+    fn prefetch(&self, id: SessionId) {
+        cache::prefetch(&self.sessions[id.index()], size_of::<Session>());
+        self.shaped.prefetch(id.index());
+        self.q1.prefetch(id.index());
     }
 
     fn sort(&mut self, now: Time, header: &mut Header) {

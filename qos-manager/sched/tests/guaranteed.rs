@@ -344,3 +344,33 @@ fn spare_buffers_hold_what_a_stall_explains_and_no_more() {
     scheduler.drain(Time::ZERO, |_| {});
     assert_eq!(scheduler.buffers_in_use(), 0);
 }
+
+/// The first few hundred wait in the shared warm buffers, and the rest in the session's own.
+#[test]
+fn a_session_holds_just_its_pool_whichever_buffers_its_packets_are_in() {
+    const POOL: u32 = 1000;
+    let (_, link, terms) = link(20);
+    let discipline = Box::new(ThreeQueue::new(&link, terms.d, link.bandwidth));
+    let pools = Pools::new(&*discipline, 4, 0);
+    let mut scheduler = Scheduler::new(link, discipline, pools);
+    let rate = Rate::from_mbit(1);
+    let own = Some(Pool::new(POOL as usize, 4));
+    let (id, _) = scheduler.set_session(Time::ZERO, None, &Flowspec::guaranteed(rate), rate, own);
+    let header = Header {
+        len: 100,
+        wire: 114,
+        session: Some(id),
+        ..Header::default()
+    };
+    for minute in 0..2 {
+        let now = Time::ZERO + Duration::from_secs(60 * minute);
+        for number in 0..2 * POOL {
+            scheduler.offer(now, header, &number.to_be_bytes(), |_| {});
+        }
+        assert_eq!(scheduler.session(id).1.in_use(), POOL as usize);
+        let mut sent = Vec::new();
+        scheduler.drain(now, |packet| sent.push(packet.bytes().to_vec()));
+        assert!(sent.into_iter().eq((0..POOL).map(u32::to_be_bytes)));
+        assert_eq!(scheduler.buffers_in_use(), 0);
+    }
+}

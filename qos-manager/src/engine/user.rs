@@ -1,5 +1,6 @@
 //! The user engine: the manager holds the packets, in a pool for each session.
 
+mod arrivals;
 mod frame;
 pub mod hook;
 mod inlet;

@@ -23,6 +23,7 @@ use qos_sched::{
 use qos_shape::{Mapping, sys::now};
 
 use super::{
+    arrivals::Arrivals,
     frame,
     inlet::Inlet,
     intake::{self, HEARTBEAT},
@@ -35,8 +36,6 @@ use crate::engine::{LinkModel, Slot, control_slot};
 /// Packets that are read from a TAP before the link gets a turn: reserved ones, and best effort.
 const RESERVED_READS: usize = 256;
 const BEST_EFFORT_READS: usize = 32;
-/// Room for the largest GSO packet.
-const READ_BUFFER: usize = 1 << 17;
 /// The shortest sleep. On a fast link, packets then leave in batches.
 const NAP: Duration = Duration::from_micros(100);
 /// `Header::note` of a packet that is not IP; else it is where the IP header starts.
@@ -124,7 +123,7 @@ impl Path {
             .chain(taps.iter().map(|tap| tap.file.as_fd()))
             .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
             .collect();
-        let mut buffer = vec![0; READ_BUFFER];
+        let mut arrivals = Arrivals::new();
         let mut batch = Vec::with_capacity(Scheduler::BATCH);
         let mut next_sweep = now();
         while !self.stop.load(Relaxed) {
@@ -132,7 +131,7 @@ impl Path {
             self.inlet.intake.note_alive(time);
             self.pulse.beat(time);
             if self.inlet.version() != version {
-                self.empty_retired(&mut sources, &mut buffer);
+                self.empty_retired(&mut sources, &mut arrivals);
                 return ControlFlow::Continue(());
             }
             // The sweep ends the round of a ring whose packets were counted by the intake and
@@ -147,7 +146,7 @@ impl Path {
                 state.send_out(&self.output, &mut batch);
             }
             for source in sources.iter_mut().filter(|source| source.readable) {
-                self.read(source, &mut state, &mut buffer);
+                self.read(source, &mut state, &mut arrivals);
                 state.send_out(&self.output, &mut batch);
             }
             let time = now();
@@ -185,7 +184,7 @@ impl Path {
     }
 
     /// Takes in what is left in a ring that has been retired.
-    fn empty_retired(&self, sources: &mut [Source], buffer: &mut [u8]) {
+    fn empty_retired(&self, sources: &mut [Source], arrivals: &mut Arrivals) {
         let version = self.inlet.version();
         let rings_left = self.inlet.taps().len() - 1;
         for source in sources
@@ -195,34 +194,26 @@ impl Path {
             source.readable = true;
             // It may be put back in use meanwhile, and then it need never be empty.
             while source.readable && self.inlet.version() == version {
-                self.read(source, &mut self.lock(), buffer);
+                self.read(source, &mut self.lock(), arrivals);
             }
         }
     }
 
     /// Takes in one turn's packets.
-    fn read(&self, source: &mut Source, state: &mut State, buffer: &mut [u8]) {
-        let time = now();
+    fn read(&self, source: &mut Source, state: &mut State, arrivals: &mut Arrivals) {
         let turn = source.ring.map_or(BEST_EFFORT_READS, |_| RESERVED_READS);
-        for _ in 0..turn {
-            let Some(len) = source.tap.read(buffer) else {
-                source.readable = false;
-                if let Some(ring) = source.ring {
-                    self.inlet.intake.note_emptied(ring);
-                }
-                return;
-            };
-            state.take_in(time, &mut buffer[..len]);
+        source.readable = state.take_in(source.tap, turn, arrivals);
+        if let Some(ring) = source.ring.filter(|_| !source.readable) {
+            self.inlet.intake.note_emptied(ring);
         }
     }
 
     /// Sends at once all that is still in the TAPs and in the queues.
     pub fn flush(&self) {
-        let (mut state, mut buffer) = (self.lock(), vec![0; READ_BUFFER]);
+        let mut state = self.lock();
+        let mut arrivals = Arrivals::new();
         for tap in self.inlet.taps() {
-            while let Some(len) = tap.read(&mut buffer) {
-                state.take_in(now(), &mut buffer[..len]);
-            }
+            while state.take_in(&tap, RESERVED_READS, &mut arrivals) {}
         }
         state.scheduler.drain(now(), |packet| {
             self.output.send([packet]);
@@ -235,10 +226,40 @@ impl Path {
 }
 
 impl State {
-    fn take_in(&mut self, now: Time, bytes: &mut [u8]) {
-        let Some((slot, bytes)) = frame::untag(bytes) else {
-            return;
-        };
+    /// Gives the scheduler up to `most` packets from `tap`. Returns false if it found it empty.
+    fn take_in(&mut self, tap: &Tap, most: usize, arrivals: &mut Arrivals) -> bool {
+        let time = now();
+        for _ in 0..most {
+            let room = arrivals.room();
+            let Some(len) = tap.read(room) else {
+                self.offer(time, arrivals);
+                return false;
+            };
+            let Some((slot, bytes)) = frame::untag(&mut room[..len]) else {
+                continue;
+            };
+            let header = self.classify(slot, bytes);
+            let start = len - bytes.len();
+            if let Some(id) = header.session {
+                self.scheduler.prefetch(id);
+            }
+            arrivals.push(header, start..len);
+            if arrivals.is_full() {
+                self.offer(time, arrivals);
+            }
+        }
+        self.offer(time, arrivals);
+        true
+    }
+
+    fn offer(&mut self, now: Time, arrivals: &mut Arrivals) {
+        arrivals.drain(|header, bytes| {
+            self.scheduler.offer(now, header, bytes, |_| {});
+            self.report_fill(header.session);
+        });
+    }
+
+    fn classify(&mut self, slot: Slot, bytes: &[u8]) -> Header {
         let start = frame::ip_start(bytes, self.model.header > 0);
         let parsed = start.and_then(|start| self.classifier.parse(bytes.get(start..)?));
         let (count, len) = frame::datagrams(
@@ -254,7 +275,7 @@ impl State {
             slot => self.slots.get(&slot).copied(),
         };
         let tcp = parsed.is_some_and(|parsed| parsed.key.protocol == Protocol::TCP.0);
-        let header = Header {
+        Header {
             len,
             wire: len + count * self.model.framing,
             flow: parsed.map_or(0, |parsed| self.classifier.hash(&parsed.key)),
@@ -272,9 +293,7 @@ impl State {
                 .filter(|_| parsed.is_some())
                 .map_or(NOT_IP, |start| start as u64),
             ..Header::default()
-        };
-        self.scheduler.offer(now, header, bytes, |_| {});
-        self.report_fill(session);
+        }
     }
 
     fn send_out(&mut self, output: &Output, batch: &mut Vec<Packet>) {
