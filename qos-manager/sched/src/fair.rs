@@ -1,4 +1,4 @@
-//! Flow queueing with CoDel, for Q3. Flows take turns by deficit round robin, a flow that has
+//! Flow queueing with COBALT, for Q3. Flows take turns by deficit round robin, a flow that has
 //! been quiet goes first, and a flow whose packets keep waiting too long loses some.
 
 use std::{collections::VecDeque, time::Duration};
@@ -7,7 +7,7 @@ use intserv::Time;
 
 use crate::{
     Link, Packet,
-    codel::Codel,
+    cobalt::Cobalt,
     packet::Home,
     queue::{Queue, Store},
 };
@@ -20,7 +20,7 @@ struct Flow {
     queue: Queue,
     deficit: i64,
     listed: bool,
-    codel: Codel,
+    cobalt: Cobalt,
 }
 
 #[derive(Debug)]
@@ -38,6 +38,9 @@ pub struct Fair {
     target: Duration,
     interval: Duration,
 }
+
+/// A path's largest packet is seldom more, even if the link's own is.
+const ETHERNET_FRAME: u32 = 1514;
 
 /// CoDel's interval, less its target.
 const INTERVAL: Duration = Duration::from_millis(95);
@@ -142,7 +145,7 @@ impl Fair {
             let at = *self.lists[list].front()? as usize;
             if self.flows[at].deficit <= 0 {
                 self.flows[at].deficit += i64::from(self.frame);
-            } else if let Some(packet) = self.codel(now, store, at, drops) {
+            } else if let Some(packet) = self.take_or_drop(now, store, at, drops) {
                 self.flows[at].deficit -= i64::from(packet.header.wire);
                 return Some(packet);
             } else if list == 1 {
@@ -156,7 +159,8 @@ impl Fair {
         }
     }
 
-    fn codel(
+    /// The next packet of a flow, after those that its delay costs it.
+    fn take_or_drop(
         &mut self,
         now: Time,
         store: &mut Store,
@@ -169,14 +173,21 @@ impl Fair {
             let late = packet.as_ref().is_some_and(|packet| {
                 !packet.header.conforms && now - packet.arrived >= self.target
             });
-            if !late || flow.queue.bytes <= self.frame.into() {
-                flow.codel.relax();
-                return packet;
-            }
-            if !flow.codel.signal(now, self.interval) {
+            // Holding TCP to its least window takes many drops. A session's own AQM allows it more,
+            // and so does a download's least target: there a dropped packet has used the line.
+            let is_lenient = at >= HASHED || !self.least_target.is_zero();
+            if !late || (is_lenient && flow.queue.bytes <= self.frame.into()) {
+                flow.cobalt.relax(now);
                 return packet;
             }
             let mut packet = packet?;
+            // TCP learns of a loss from the next packet, and without one waits for a timeout. And
+            // a few small packets are no queue worth a loss. The delay still counts as too long.
+            let is_last = flow.queue.bytes < u64::from(self.frame.min(ETHERNET_FRAME) / 2);
+            let is_spared = is_last && !packet.header.markable;
+            if is_spared || !flow.cobalt.signal(now, self.interval) {
+                return Some(packet);
+            }
             if packet.header.markable {
                 packet.header.marked = true;
                 return Some(packet);

@@ -6,6 +6,7 @@ mod cache;
 mod calendar;
 mod cbq;
 pub mod classify;
+mod cobalt;
 mod codel;
 mod control;
 mod csfq;
