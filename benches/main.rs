@@ -58,7 +58,7 @@ fn main() -> ExitCode {
     let names = ALL.map(|one| one.0);
     if let Some(unknown) = wanted.iter().find(|word| !names.contains(&word.as_str())) {
         eprintln!(
-            "there is no benchmark {unknown:?}: choose from {}",
+            "there is no benchmark {unknown:?}: choose from {}, peers",
             names.join(", ")
         );
         return ExitCode::from(2);

@@ -6,8 +6,8 @@ import signal
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -22,6 +22,17 @@ cleanup = ExitStack()
 def defer(action: Callable[[], object]) -> None:
     """Runs `action` when the test ends, before whatever was deferred earlier."""
     cleanup.callback(action)
+
+
+@contextmanager
+def scope() -> Iterator[None]:
+    """Runs what is deferred inside the block at its end, and leaves the rest for later."""
+    outer = cleanup.pop_all()
+    try:
+        with cleanup:
+            yield
+    finally:
+        cleanup.push(outer)
 
 
 def wait_for(what: str, probe: Callable[[], T | None]) -> T:

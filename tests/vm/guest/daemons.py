@@ -14,9 +14,9 @@ CONFIGS = {"qos-manager": "/etc/qos/manager.toml", "rsvpd": "/etc/qos/rsvpd.toml
 USERS_MAY_RESERVE = '[access]\ngroups = ["users"]\n'
 
 
-def interface(name: str, engine: str = "kernel") -> str:
+def interface(name: str, engine: str = "kernel", bps: int = LINK_BPS) -> str:
     """The manager's config for one interface."""
-    return f'[[interface]]\nname = "{name}"\nbandwidth = "{LINK_BPS}bit"\nengine = "{engine}"\n'
+    return f'[[interface]]\nname = "{name}"\nbandwidth = "{bps}bit"\nengine = "{engine}"\n'
 
 
 def start_unit(unit: str, config: str) -> None:

@@ -34,11 +34,17 @@ class Host:
         return Process(self._prefix() + command)
 
     def udp_socket(self, family: socket.AddressFamily = socket.AF_INET) -> socket.socket:
+        return self._socket(family, socket.SOCK_DGRAM)
+
+    def tcp_socket(self) -> socket.socket:
+        return self._socket(socket.AF_INET, socket.SOCK_STREAM)
+
+    def _socket(self, family: socket.AddressFamily, kind: socket.SocketKind) -> socket.socket:
         def open_inside() -> socket.socket:
             if self.namespace is not None:
                 with open(f"/run/netns/{self.namespace}") as namespace:
                     assert ctypes.CDLL(None).setns(namespace.fileno(), CLONE_NEWNET) == 0
-            return socket.socket(family, socket.SOCK_DGRAM)
+            return socket.socket(family, kind)
 
         # Only the thread moves, and the socket stays in the namespace where it was made.
         with ThreadPoolExecutor() as thread:
