@@ -226,7 +226,7 @@ fn follow_manager(rsvp: &mut Rsvp, updates: &mut Vec<Update>) {
         match update {
             Update::Connected(client, interfaces) => {
                 tracing::info!("connected to qos-manager");
-                node.host.manager.client = Ok(client);
+                node.host.manager.handle_connected(client);
                 node.host.network.set_managed(&interfaces);
                 changed = true;
             }
@@ -246,8 +246,15 @@ fn follow_manager(rsvp: &mut Rsvp, updates: &mut Vec<Update>) {
                 }
                 node.health_changed(now, session, handle, health);
             }
+            Update::Answering => {
+                if let Ok(calls) = &mut node.host.manager.calls {
+                    calls.is_stalled = false;
+                }
+                // What has failed meanwhile is tried again.
+                changed = true;
+            }
             Update::Lost(why) => {
-                if std::mem::replace(&mut node.host.manager.client, Err(why.clone())).is_ok() {
+                if std::mem::replace(&mut node.host.manager.calls, Err(why.clone())).is_ok() {
                     tracing::warn!("{why}; its reservations are lost until it is back");
                 }
                 dropped.clear();

@@ -83,7 +83,7 @@ impl Linux {
     }
 
     pub fn awaits_manager(&self) -> bool {
-        self.manager.client.is_err() && self.network.config.unmanaged == Unmanaged::Refuse
+        self.manager.calls.is_err() && self.network.config.unmanaged == Unmanaged::Refuse
     }
 
     /// Whether there is anything to install on an interface; an error if that is refused.
@@ -92,7 +92,7 @@ impl Linux {
         match (
             &interface.control,
             self.network.config.unmanaged,
-            &self.manager.client,
+            &self.manager.calls,
         ) {
             (Some(_), ..) => Ok(true),
             (None, Unmanaged::Pass, _) => Ok(false),

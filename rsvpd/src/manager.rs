@@ -1,13 +1,11 @@
 //! The connection to `qos-manager`. It has a thread of its own, so that the state machine can
 //! wait for an answer.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, mpsc},
-    thread,
-    time::Duration,
-};
+mod calls;
 
+use std::{collections::HashMap, thread, time::Duration};
+
+use calls::{CALL_TIMEOUT, Calls, Change};
 use intserv::{Delay, Demand, Flow, Handle};
 use qos_proto::{
     Daemon, ManagerClient, Refusal, runtime_dir,
@@ -17,14 +15,14 @@ use rsvp_engine::{Denial, Health, Installed, Request, Shortfall};
 use rsvp_wire::{Fault, Session};
 use tokio::{
     runtime,
-    sync::{Notify, mpsc::UnboundedSender},
-    time::{interval, sleep, timeout},
+    sync::mpsc::UnboundedSender,
+    time::{MissedTickBehavior, interval, sleep, timeout},
 };
 use tonic::{Code, Status};
 
 const RETRY: Duration = Duration::from_millis(200);
-/// A manager that takes longer is treated as gone.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// A manager that is silent for this long is treated as gone.
+const SILENCE: Duration = Duration::from_secs(15);
 const POLL: Duration = Duration::from_secs(2);
 
 /// What the connection's thread reports.
@@ -37,6 +35,8 @@ pub enum Update {
     Changed(Box<v1::Reservation>, String),
     /// Its health is another state.
     Health(Session, Handle, Health),
+    /// A call that had timed out has been answered.
+    Answering,
     /// There is no manager, and why.
     Lost(String),
 }
@@ -103,9 +103,9 @@ fn health_update(mut reservation: v1::Reservation) -> Option<Update> {
 pub struct Manager {
     runtime: runtime::Handle,
     /// Or why there is none.
-    pub client: Result<ManagerClient, String>,
+    pub calls: Result<Calls, String>,
     pub handles: HashMap<Handle, Held>,
-    hang_up: Arc<Notify>,
+    updates: UnboundedSender<Update>,
 }
 
 async fn interfaces(client: &mut ManagerClient) -> anyhow::Result<Vec<v1::Interface>> {
@@ -113,28 +113,28 @@ async fn interfaces(client: &mut ManagerClient) -> anyhow::Result<Vec<v1::Interf
         interfaces_only: true,
         ..Default::default()
     };
-    Ok(timeout(PATIENCE, client.status(request))
+    Ok(timeout(SILENCE, client.status(request))
         .await??
         .into_inner()
         .interfaces)
 }
 
 /// Follows one run of the manager.
-async fn follow(updates: &UnboundedSender<Update>, hang_up: &Notify) -> anyhow::Result<()> {
+async fn follow(updates: &UnboundedSender<Update>) -> anyhow::Result<()> {
     let mut client = ManagerClient::new(Daemon::Manager.connect(&runtime_dir()).await?);
     let wanted = v1::EventsRequest {
         health: true,
         ..Default::default()
     };
-    let mut events = timeout(PATIENCE, client.events(wanted))
+    let mut events = timeout(CALL_TIMEOUT, client.events(wanted))
         .await??
         .into_inner();
-    let first = interfaces(&mut client).await?;
+    let first = timeout(CALL_TIMEOUT, interfaces(&mut client)).await??;
     let _ = updates.send(Update::Connected(client.clone(), first));
     let mut polls = interval(POLL);
+    polls.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         let update = tokio::select! {
-            () = hang_up.notified() => return Ok(()),
             _ = polls.tick() => Update::Interfaces(interfaces(&mut client).await?),
             event = events.message() => match event {
                 Ok(Some(event)) => match (event.kind(), event.reservation) {
@@ -179,17 +179,16 @@ impl Manager {
             .build()?;
         let manager = Self {
             runtime: runtime.handle().clone(),
-            client: Err("qos-manager has not answered yet".into()),
+            calls: Err("qos-manager has not answered yet".into()),
             handles: HashMap::new(),
-            hang_up: Arc::default(),
+            updates: updates.clone(),
         };
-        let hang_up = manager.hang_up.clone();
         thread::Builder::new()
             .name("manager".into())
             .spawn(move || {
                 runtime.block_on(async {
                     loop {
-                        let why = match follow(&updates, &hang_up).await {
+                        let why = match follow(&updates).await {
                             Err(error) if error.is::<qos_proto::ConnectError>() => {
                                 error.to_string()
                             }
@@ -205,33 +204,19 @@ impl Manager {
         Ok(manager)
     }
 
-    fn call<T: Send + 'static, F>(
-        &mut self,
-        call: impl FnOnce(ManagerClient) -> F,
-    ) -> Result<T, Denial>
-    where
-        F: Future<Output = Result<tonic::Response<T>, Status>> + Send + 'static,
-    {
-        let call = call(
-            self.client
-                .clone()
-                .map_err(|why| Denial::new(Fault::TRAFFIC_CONTROL, why))?,
-        );
-        let (sender, receiver) = mpsc::sync_channel(1);
-        let task = self
-            .runtime
-            .spawn(async move { sender.send(call.await).is_ok() });
-        let Ok(outcome) = receiver.recv_timeout(PATIENCE) else {
-            // It may yet carry the call out. Hanging up undoes that, with all else that we hold.
-            task.abort();
-            self.hang_up.notify_one();
-            let why = "qos-manager does not answer";
-            self.client = Err(why.into());
-            return Err(Denial::new(Fault::TRAFFIC_CONTROL, why));
-        };
-        outcome
-            .map(tonic::Response::into_inner)
-            .map_err(|status| denial(&status))
+    pub fn handle_connected(&mut self, client: ManagerClient) {
+        self.calls = Ok(Calls::new(
+            client,
+            self.runtime.clone(),
+            self.updates.clone(),
+        ));
+    }
+
+    fn change(&mut self, change: Change) -> Result<v1::Reservation, Denial> {
+        match &mut self.calls {
+            Ok(calls) => calls.change(change).map_err(|status| denial(&status)),
+            Err(why) => Err(Denial::new(Fault::TRAFFIC_CONTROL, why.clone())),
+        }
     }
 
     pub fn reserve(
@@ -261,7 +246,7 @@ impl Manager {
                     flowspec,
                     flows: Some(v1::FlowList { flows }),
                 };
-                self.call(|mut client| async move { client.modify(request).await })?
+                self.change(Change::Modify(request))?
             }
             None => {
                 let request = v1::AddRequest {
@@ -273,7 +258,7 @@ impl Manager {
                     incoming: request.is_incoming,
                     ..Default::default()
                 };
-                self.call(|mut client| async move { client.add(request).await })?
+                self.change(Change::Add(request))?
             }
         };
         let handle = Handle(reservation.handle);
@@ -309,21 +294,19 @@ impl Manager {
 
     /// A status has what was sent up to now, which the events may be seconds behind.
     pub fn is_idle(&mut self, handle: Handle) -> bool {
-        let request = v1::StatusRequest {
-            handles: vec![handle.0],
-            ..Default::default()
-        };
-        let status = self.call(|mut client| async move { client.status(request).await });
-        let mut found = status.iter().flat_map(|status| &status.reservations);
-        found.any(|one| one.health() == v1::Health::Idle)
+        let status = self
+            .calls
+            .as_mut()
+            .ok()
+            .and_then(|calls| calls.status(handle));
+        status.is_some_and(|one| one.health() == v1::Health::Idle)
     }
 
     pub fn release(&mut self, handle: Handle) {
-        if self.handles.remove(&handle).is_some() {
-            // If it fails, the reservation is gone already, or goes with the connection.
-            let _ = self.call(|mut client| async move {
-                client.delete(v1::DeleteRequest { handle: handle.0 }).await
-            });
+        if self.handles.remove(&handle).is_some()
+            && let Ok(calls) = &mut self.calls
+        {
+            calls.delete(handle);
         }
     }
 }

@@ -30,7 +30,7 @@ pub fn render(rsvp: &mut Rsvp) -> String {
         "manager_connected",
         "1 if the manager answers",
         &[],
-        host.manager.client.is_ok().into(),
+        host.manager.calls.is_ok().into(),
     );
     metrics.counter(
         "received_messages",
