@@ -1,4 +1,5 @@
-//! The time that a router takes to have its reservations back, after its rsvpd is killed.
+//! The time that a router takes to have its reservations back, after its rsvpd is killed and started
+//! again at once. Meanwhile its manager releases those of the run before.
 
 use std::{thread, time::Instant};
 
@@ -11,8 +12,8 @@ use crate::{
 const ROUNDS: usize = 3;
 /// Three quarters of the default `neighbor-messages`.
 const PACE: f64 = 1500.0;
-const POLL: Duration = Duration::from_millis(50);
-const LIMIT: Duration = Duration::from_secs(300);
+const POLL: Duration = Duration::from_millis(100);
+const LIMIT: Duration = Duration::from_secs(100);
 
 fn wait_for_all(router: &Host, sessions: u32) {
     let start = Instant::now();
@@ -22,25 +23,15 @@ fn wait_for_all(router: &Host, sessions: u32) {
     }
 }
 
-/// The manager answers nobody while it removes thousands of classes.
-fn wait_for_none(router: &Host) {
-    let start = Instant::now();
-    loop {
-        let status = router.qos("status --json").finish();
-        if status.code == Some(0) && status.json()["reservations"][0].is_null() {
-            return;
-        }
-        assert!(start.elapsed() < LIMIT, "the reservations do not go");
-    }
-}
-
 fn measure(sessions: u32, engine: Engine) {
-    let net = Chain::new(1, None).unwrap();
-    let _manager = net.routers[0].configured(&format!(
-        "[[interface]]\nname = 'eth1'\nbandwidth = '1gbit'\nmemory = '2GB'\nengine = '{engine}'\n"
-    ));
-    let network = Network::on(net, sessions, true);
+    let network = Network::new(sessions, true);
     let (net, router) = (&network.net, &network.net.routers[0]);
+    // It comes last, since the sessions are set up faster than it could admit them.
+    let link = format!("name = 'eth1'\nbandwidth = '1gbit'\nmemory = '2GB'\nengine = '{engine}'");
+    let config = router.file("manager.toml", &format!("[[interface]]\n{link}\n"));
+    let _manager = router
+        .manager_command(&format!("--config {config}"))
+        .start();
     wait_for_all(router, sessions);
     let hosts = [&net.sender, router, &net.receiver];
     for (host, daemon) in hosts.into_iter().zip(&network.daemons) {
@@ -58,14 +49,10 @@ fn measure(sessions: u32, engine: Engine) {
     let _sender = bystander.reserve(&format!("--rsvp {flow} --rate 8k"));
 
     let mut seconds = Sample::default();
-    let mut clearing = Sample::default();
     let mut restarted = None;
     for _ in 0..ROUNDS {
         let running = restarted.as_ref().unwrap_or(&network.daemons[1]);
         running.kill().unwrap();
-        let killed = Instant::now();
-        wait_for_none(router);
-        clearing.0.push(killed.elapsed().as_secs_f64());
         let start = Instant::now();
         let config = router.file("rsvpd.toml", CONFIG);
         restarted = Some(router.rsvpd(&format!("--config {config}")));
@@ -73,20 +60,11 @@ fn measure(sessions: u32, engine: Engine) {
         seconds.0.push(start.elapsed().as_secs_f64());
     }
     let paced = format!("{:.2}", f64::from(sessions) / PACE);
-    row(&[
-        &sessions,
-        &engine,
-        &clearing,
-        &seconds,
-        &paced,
-        &network.expired(),
-    ]);
+    row(&[&sessions, &engine, &seconds, &paced, &network.expired()]);
 }
 
 pub fn of_a_router() {
-    heading(
-        "Sessions | Engine | All released, s | All reserved again, s | Of which pacing, s | Expired",
-    );
+    heading("Sessions | Engine | All reserved again, s | Of which pacing, s | Expired");
     measure(2, Engine::Kernel);
     for engine in [Engine::Kernel, Engine::User] {
         measure(10_000, engine);

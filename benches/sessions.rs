@@ -4,7 +4,10 @@ use std::thread;
 
 use intserv::{Endpoint, Tspec};
 use qos_proto::{Daemon, RsvpClient, v1};
-use tokio::task::JoinSet;
+use tokio::{
+    runtime::{Builder, Runtime},
+    task::JoinSet,
+};
 
 use crate::{figures::*, harness::*};
 
@@ -19,85 +22,95 @@ pub fn metric(host: &Host, name: &str) -> u64 {
     host.shell(&read).trim().parse().unwrap()
 }
 
+/// Sessions that are being set up at one time, for each protocol.
+const AT_ONCE: usize = 6;
+
 pub struct Network {
     pub net: Chain,
     pub daemons: [Process; 3],
     /// The router's memory with no sessions.
     empty: u64,
-    _clients: (tokio::runtime::Runtime, Vec<RsvpClient>),
+    runtime: Runtime,
+    /// The sessions last as long as these connections.
+    _ends: Ends,
+}
+
+#[derive(Clone)]
+struct Ends {
+    sender: RsvpClient,
+    receiver: RsvpClient,
+}
+
+impl Ends {
+    async fn set_up(&mut self, protocol: u32, destination: Endpoint) {
+        let session = v1::Session {
+            protocol,
+            destination: Some(destination.into()),
+        };
+        let open = v1::OpenRequest {
+            session: Some(session),
+            ..Default::default()
+        };
+        let opened = self.receiver.open(open.clone()).await.unwrap();
+        let accept = v1::AcceptRequest {
+            id: opened.get_ref().id,
+            ..Default::default()
+        };
+        self.receiver.accept(accept).await.unwrap();
+        let opened = self.sender.open(open).await.unwrap();
+        let offer = v1::SenderRequest {
+            id: opened.get_ref().id,
+            tspec: Some(Tspec::new(Rate::from_kbit(8)).into()),
+            ..Default::default()
+        };
+        self.sender.sender(offer).await.unwrap();
+    }
+}
+
+fn connect(runtime: &Runtime, host: &Host) -> RsvpClient {
+    let channel = runtime.block_on(Daemon::Rsvpd.connect(host.runtime_dir()));
+    RsvpClient::new(channel.unwrap())
 }
 
 impl Network {
     /// No hop has a manager, so that signalling alone is measured.
-    fn new(sessions: u32, reduction: bool) -> Self {
-        Self::on(Chain::new(1, None).unwrap(), sessions, reduction)
-    }
-
-    pub fn on(net: Chain, sessions: u32, reduction: bool) -> Self {
+    pub fn new(sessions: u32, reduction: bool) -> Self {
+        let net = Chain::new(1, None).unwrap();
         let config = format!(
             "{CONFIG}refresh-reduction = {reduction}\n\
             [limits]\nneighbor-states = 250000\nneighbor-messages = 100000"
         );
         let daemons = [&net.sender, &net.routers[0], &net.receiver]
             .map(|host| host.rsvpd(&format!("--config {}", host.file("rsvpd.toml", &config))));
-        let (empty, runtime) = (
-            resident(&daemons[1]),
-            tokio::runtime::Runtime::new().unwrap(),
-        );
-        let connect = |host: &Host| {
-            RsvpClient::new(
-                runtime
-                    .block_on(Daemon::Rsvpd.connect(host.runtime_dir()))
-                    .unwrap(),
-            )
+        let empty = resident(&daemons[1]);
+        // One thread sends many calls in one write, and leaves a core to the daemons.
+        let mut builder = Builder::new_multi_thread();
+        let runtime = builder.worker_threads(1).enable_all().build().unwrap();
+        let ends = Ends {
+            sender: connect(&runtime, &net.sender),
+            receiver: connect(&runtime, &net.receiver),
         };
-        let (clients, address) = (
-            vec![connect(&net.sender), connect(&net.receiver)],
-            net.destination().v4,
-        );
+        let address = Some(net.destination().v4);
         let mut tasks = JoinSet::new();
         for protocol in [6, 17] {
-            let [mut sender, mut receiver] = [0, 1].map(|at| clients[at].clone());
-            let set_up = async move {
-                for port in 1..=sessions / 2 {
-                    let session = v1::Session {
-                        protocol,
-                        destination: Some(Endpoint::new(Some(address), port as u16).into()),
-                    };
-                    let open = v1::OpenRequest {
-                        session: Some(session),
-                        ..Default::default()
-                    };
-                    let id = receiver.open(open.clone()).await.unwrap().into_inner().id;
-                    receiver
-                        .accept(v1::AcceptRequest {
-                            id,
-                            ..Default::default()
-                        })
-                        .await
-                        .unwrap();
-                    let (id, tspec) = (
-                        sender.open(open).await.unwrap().into_inner().id,
-                        Some(Tspec::new(Rate::from_kbit(8)).into()),
-                    );
-                    sender
-                        .sender(v1::SenderRequest {
-                            id,
-                            tspec,
-                            ..Default::default()
-                        })
-                        .await
-                        .unwrap();
-                }
-            };
-            tasks.spawn_on(set_up, runtime.handle());
+            for first in 1..=AT_ONCE as u32 {
+                let mut ends = ends.clone();
+                let set_up = async move {
+                    for port in (first..=sessions / 2).step_by(AT_ONCE) {
+                        let destination = Endpoint::new(address, port as u16);
+                        ends.set_up(protocol, destination).await;
+                    }
+                };
+                tasks.spawn_on(set_up, runtime.handle());
+            }
         }
         runtime.block_on(tasks.join_all());
         Self {
             net,
             daemons,
             empty,
-            _clients: (runtime, clients),
+            runtime,
+            _ends: ends,
         }
     }
 
@@ -110,14 +123,19 @@ impl Network {
 
     /// The router's sessions that have both path and reservation state.
     fn held(&self) -> usize {
-        let status = self.net.routers[0].status();
-        let has = |session: &Value, key: &str| session[key][0].is_object();
-        status["rsvp"]["sessions"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter(|one| has(one, "paths") && has(one, "requests"))
-            .count()
+        let mut router = connect(&self.runtime, &self.net.routers[0]);
+        let is_whole =
+            |one: &&v1::SessionState| !one.paths.is_empty() && !one.reservations.is_empty();
+        let mut request = v1::RsvpStatusRequest::default();
+        let mut held = 0;
+        loop {
+            let page = self.runtime.block_on(router.status(request)).unwrap();
+            held += page.get_ref().sessions.iter().filter(is_whole).count();
+            request.page = page.get_ref().next_page;
+            if request.page == 0 {
+                return held;
+            }
+        }
     }
 }
 
