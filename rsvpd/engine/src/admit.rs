@@ -66,10 +66,15 @@ fn has_lost_sender(state: &State, place: Option<usize>, wanted: &Request) -> boo
 
 impl<H: Host> Node<H> {
     /// The interface that `path` came in by, if what arrives there is scheduled.
-    fn download_of(&self, path: &Path) -> Option<u32> {
+    pub(crate) fn download_of(&self, path: &Path) -> Option<u32> {
         let index = path.terms.origin.hop().and(Some(path.terms.incoming))?;
         let interface = self.host.interface(index)?;
-        interface.control.as_ref()?.has_download.then_some(index)
+        interface
+            .control
+            .as_ref()?
+            .download
+            .as_ref()
+            .and(Some(index))
     }
 
     /// What a group needs of traffic control, were the request at `raised` granted as asked. That
@@ -153,7 +158,7 @@ impl<H: Host> Node<H> {
         {
             gone.handle.inspect(|&handle| self.host.release(handle));
         }
-        if state.stale {
+        if state.is_stale() {
             self.forget_passed(state);
         }
         self.book_senders(state);
@@ -197,7 +202,7 @@ impl<H: Host> Node<H> {
             })
         });
         match outcome {
-            Ok(()) => (state.resvs[at].grant, state.resvs[at].problem) = (Grant::AsAsked, None),
+            Ok(()) => state.resvs[at].grant_as_asked(),
             Err(denial) => self.deny(state, at, denial),
         }
     }
@@ -274,11 +279,15 @@ impl<H: Host> Node<H> {
         let flows = &wanted.flows;
         let payments = self.charge_senders(state, group, &wanted.flowspec, flows)?;
         let old_shortfall = old.and_then(|old| old.shortfall().cloned());
+        self.recent_requests += 1;
         let installed = self.host.reserve(old.and_then(|old| old.handle), wanted)?;
         let handle = installed.as_ref().map(|one| one.handle);
         let shortfall = installed.and_then(|one| one.shortfall);
         // Traffic control goes on judging a reservation that it has only changed.
         let same = old.filter(|old| old.handle == handle);
+        if let Some(new) = handle.filter(|_| same.is_none()) {
+            self.newcomers.add(self.now, new);
+        }
         let watch = same.map(|old| old.watch().clone()).unwrap_or_default();
         // What the other receivers were told of the old one no longer holds.
         if shortfall != old_shortfall {

@@ -11,7 +11,6 @@ use crate::{
     Host, Node, Settings,
     neighbor::Neighbors,
     state::{Advert, State, Topic, digest, push_exact},
-    table::Slot,
     transmit::{Envelope, REPEATS},
 };
 
@@ -33,7 +32,7 @@ pub struct Wanted {
 }
 
 /// From 0.5 R to 1.5 R ahead, and on a grid so that one Srefresh carries many.
-fn next_refresh(now: Time, settings: &Settings, rng: &mut StdRng) -> Time {
+pub fn next_refresh(now: Time, settings: &Settings, rng: &mut StdRng) -> Time {
     let period = settings.refresh.as_nanos() as u64;
     let grid = (period / 64).clamp(1, 20_000_000);
     let due = now.as_nanos() + rng.random_range(period / 2 + grid..=period + period / 2);
@@ -41,12 +40,12 @@ fn next_refresh(now: Time, settings: &Settings, rng: &mut StdRng) -> Time {
 }
 
 /// The number that refreshes an advert in a summary, if that is enough for it.
-fn summary(advert: &Advert, neighbors: &Neighbors) -> Option<u32> {
+pub fn summary(advert: &Advert, neighbors: &Neighbors) -> Option<u32> {
     let neighbor = neighbors.table.get(&advert.topic.neighbor())?;
     // Only a full Path finds a changed route beyond a router without RSVP.
     let explores = neighbor.distant && matches!(advert.topic, Topic::Path { .. });
     advert
-        .id
+        .number()
         .filter(|_| advert.acked && neighbor.takes_ids() && !advert.awaited && !explores)
 }
 
@@ -93,11 +92,11 @@ impl<H: Host> Node<H> {
         advert
             .id
             .take()
-            .map(|number| self.advert_ids.remove(&number));
+            .map(|number| self.advert_ids.remove(&number.get()));
         advert.acked = false;
     }
 
-    fn keep_up(&mut self, state: &State, advert: &mut Advert, mut wanted: Wanted) {
+    pub(crate) fn keep_up(&mut self, state: &State, advert: &mut Advert, mut wanted: Wanted) {
         let envelope = wanted.envelope.clone();
         let content = digest(&wanted.message);
         let is_due = advert.due <= self.now;
@@ -164,7 +163,10 @@ impl<H: Host> Node<H> {
                 self.unnumber(advert);
             }
             if numbered {
-                let number = *advert.id.get_or_insert_with(|| self.outbox.next_number());
+                let number = advert
+                    .id
+                    .get_or_insert_with(|| self.outbox.next_number())
+                    .get();
                 self.advert_ids.insert(number, state.slot);
                 message.id = Some((self.outbox.id(number), !advert.acked));
             }
@@ -192,25 +194,6 @@ impl<H: Host> Node<H> {
         let neighbor = self.neighbors.table.get(&neighbor);
         let last = neighbor.and_then(|one| one.acknowledged);
         last.is_some_and(|last| self.now - last < 2 * self.settings.refresh)
-    }
-
-    /// If summaries are all that a session's timer is for, sends them without a pass over its
-    /// state, and returns when it is next due. That is nearly all that a steady router does.
-    pub(crate) fn refresh_by_summary(&mut self, slot: Slot) -> Option<Time> {
-        let (now, state) = (self.now, self.sessions.at(slot)?);
-        let is_plain =
-            |advert: &Advert| advert.repeats == 0 && summary(advert, &self.neighbors).is_some();
-        if state.stale || state.next_expiry() <= now || !state.adverts.iter().all(is_plain) {
-            return None;
-        }
-        for advert in state.adverts.iter_mut().filter(|advert| advert.due <= now) {
-            self.outbox
-                .summarize(advert.interface, advert.topic.neighbor(), advert.id?);
-            advert.is_deferred = false;
-            advert.due = next_refresh(now, &self.settings, &mut self.rng);
-        }
-        state.wake = state.next_wake();
-        Some(state.wake).filter(|&wake| wake < Time::MAX)
     }
 
     /// Some nodes add the senders of an SE Resv to those they have, so the others need a tear.

@@ -11,7 +11,7 @@ use rsvp_wire::{Adspec, Conditions, Fault, Gap, Report};
 
 use crate::{
     Denial, Host, Interface, Node,
-    downstream::compose,
+    downstream::{add_queue, compose},
     state::{LOCAL, Path, Resv, State},
 };
 
@@ -147,6 +147,19 @@ impl<H: Host> Node<H> {
         let mut stretch = self.stretch(path, index);
         let ends_early = index != LOCAL && !path.is_last_hop;
         stretch.gap = stretch.gap.max(ends_early.then_some(Gap::BeyondProxy));
+        // A receiver's download queue is no hop, but it delays the data like one.
+        if index == LOCAL
+            && let Some(adspec) = &mut stretch.adspec
+            && let Some(interface) = self
+                .download_of(path)
+                .and_then(|at| self.host.interface(at))
+            && let Some(download) = interface
+                .control
+                .as_ref()
+                .and_then(|one| one.download.as_ref())
+        {
+            add_queue(adspec, download);
+        }
         stretch
     }
 

@@ -6,7 +6,7 @@ use intserv::{Rate, Service};
 use rsvp_wire::{Ack, Adspec, Body, GuaranteedTerms, Message, Sender};
 
 use crate::{
-    Event, Host, Interface, Node, Route,
+    Event, Host, Interface, Node, Route, TrafficControl,
     advertise::Wanted,
     coverage::hindrance,
     state::{LOCAL, Origin, Path, Resv, State, Topic},
@@ -25,13 +25,19 @@ pub fn compose(path: &Path, interface: &Interface) -> Option<Adspec> {
         return Some(adspec);
     };
     adspec.hops = adspec.hops.saturating_add(1);
-    // RFC 2215, section 3.3: unknown is zero, and so it stays unknown.
-    adspec.bandwidth = adspec.bandwidth.min(control.bandwidth);
+    add_queue(&mut adspec, control);
     for service in [Service::Guaranteed, Service::ControlledLoad] {
         if let Some(broken) = &mut adspec.services[service as usize] {
             *broken |= !control.services.contains(&service);
         }
     }
+    Some(adspec)
+}
+
+/// Adds what one scheduler does to the path's bandwidth and delay.
+pub fn add_queue(adspec: &mut Adspec, control: &TrafficControl) {
+    // RFC 2215, section 3.3: unknown is zero, and so it stays unknown.
+    adspec.bandwidth = adspec.bandwidth.min(control.bandwidth);
     if adspec.lacks(Service::Guaranteed).is_some() {
         let c = u32::try_from(control.terms.c.get()).unwrap_or(u32::MAX);
         let d = u32::try_from(control.terms.d.as_nanos().div_ceil(1000)).unwrap_or(u32::MAX);
@@ -39,7 +45,34 @@ pub fn compose(path: &Path, interface: &Interface) -> Option<Adspec> {
         // Each of our hops shapes guaranteed traffic, so the sums since reshaping start here.
         adspec.terms = GuaranteedTerms([c_tot.saturating_add(c), d_tot.saturating_add(d), c, d]);
     }
-    Some(adspec)
+}
+
+/// Takes the Path that goes on for the state at `at`. The reports from further on have counted the hops
+/// of the one before, so until new ones come they are off by as many as that count has changed.
+fn recount_hops(state: &mut State, at: usize, onward: &Body) {
+    let Body::Path {
+        adspec: Some(adspec),
+        ..
+    } = onward
+    else {
+        return;
+    };
+    let hops = adspec.hops.try_into().unwrap_or(u8::MAX);
+    let before = std::mem::replace(&mut state.paths[at].hops_sent, hops);
+    if before == hops {
+        return;
+    }
+    // A report for several senders has the count of the shortest path, which may be another's.
+    let is_for_it_alone = |resv: &Resv| {
+        let mut covered = state.paths.iter().filter(|path| resv.covers(path));
+        resv.covers(&state.paths[at]) && covered.nth(1).is_none()
+    };
+    let further = (state.resvs.iter_mut()).filter(|resv| resv.origin.hop().is_some());
+    for resv in further.filter(|resv| is_for_it_alone(resv)) {
+        if let Some(report) = &mut resv.report {
+            report.hops = report.hops.saturating_sub(before).saturating_add(hops);
+        }
+    }
 }
 
 impl<H: Host> Node<H> {
@@ -73,7 +106,11 @@ impl<H: Host> Node<H> {
                 && route.outgoing.iter().all(|out| out.1 == session.address);
             let path = &state.paths[at];
             let ways = route.outgoing.into_iter();
+            let before = wanted.len();
             wanted.extend(ways.filter_map(|(index, via)| self.path_for(state, path, index, via)));
+            if let [only] = &wanted[before..] {
+                recount_hops(state, at, &only.message.body);
+            }
             at += 1;
         }
         wanted
@@ -129,7 +166,13 @@ impl<H: Host> Node<H> {
         true
     }
 
-    fn path_for(&self, state: &State, path: &Path, index: u32, via: IpAddr) -> Option<Wanted> {
+    pub(crate) fn path_for(
+        &self,
+        state: &State,
+        path: &Path,
+        index: u32,
+        via: IpAddr,
+    ) -> Option<Wanted> {
         let (session, sender) = (state.session, path.sender);
         let interface = self.host.interface(index)?;
         let body = Body::Path {

@@ -12,6 +12,9 @@ use crate::{
     upstream::blockades,
 };
 
+/// The refresh periods for which a receiver's refusal keeps a proxy from answering: two of the longest.
+const DECLINED_REFRESHES: u32 = 3;
+
 impl<H: Host> Node<H> {
     pub(crate) fn own_error(&self, interface: u32, peer: IpAddr, denial: Denial) -> ErrorSpec {
         let node = self.host.address(interface, peer).unwrap_or(peer);
@@ -215,18 +218,23 @@ impl<H: Host> Node<H> {
         if self.falls_back(heard, session, error) {
             return;
         }
+        let is_declined = error.fault.is_refusal() && error.node == session.address;
         self.edit(session, |node, state| {
-            for path in state
-                .paths
-                .iter()
-                .filter(|path| sender.is_none_or(|one| one == path.sender))
-            {
-                // A refusal further on takes nothing from what a proxy here has reserved.
+            let is_named = |path: &Path| sender.is_none_or(|one| one == path.sender);
+            // The receiver's own word counts above a proxy's. It says so again at each refresh.
+            if is_declined && node.proxy_for(session).is_some() {
+                let until = node.now + node.settings.refresh * DECLINED_REFRESHES;
+                for path in state.paths.iter_mut().filter(|path| is_named(path)) {
+                    path.edit(|rare| rare.declined_until = Some(until));
+                }
+            }
+            for path in state.paths.iter().filter(|path| is_named(path)) {
+                // A router's refusal further on takes nothing from what a proxy here has reserved.
                 let is_proxied = state
                     .resvs
                     .iter()
                     .any(|resv| resv.is_proxied() && resv.covers(path) && resv.granted().is_some());
-                if !(is_proxied && error.fault.is_refusal()) {
+                if is_declined || !(is_proxied && error.fault.is_refusal()) {
                     let opaque = heard.message.opaque.clone();
                     node.report_to_sender(session, path, error.clone(), opaque);
                 }
@@ -271,9 +279,9 @@ impl<H: Host> Node<H> {
             let mut failed_proxies = Vec::new();
             for path in state.paths.iter_mut().filter(|path| named(path)) {
                 path.is_missing_upstream |= lacks_path;
-                path.blockade = failed
-                    .map(|failed| Box::new((failed, until)))
-                    .or(path.blockade.take());
+                if let Some(failed) = failed {
+                    path.edit(|rare| rare.blockade = Some((failed, until).into()));
+                }
                 state.last_error = Some(error.clone().into());
             }
             // An error is an answer, so the quick repeats stop.

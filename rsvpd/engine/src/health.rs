@@ -6,7 +6,7 @@
 //! still sending, so a lost or late message raises no alarm. Its Path then carries the finding, which
 //! tells the receiver, and stands until the hop matches a packet.
 
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
 use intserv::{Handle, Time};
 use rsvp_wire::{Activity, Gap, Object, Report, Session, Symptom, Trouble};
@@ -20,9 +20,12 @@ use crate::{
 /// How long a hop waits for a packet once the sender has started. The sender counts as sending for
 /// 4 s after its last packet, so the finding on a single one is in time.
 pub const AFTER_START: Duration = Duration::from_secs(2);
-/// The same, once a reservation is new or has turned idle. The sender may have stopped already, and
-/// not know it yet.
-pub const AFTER_SILENCE: Duration = Duration::from_secs(5);
+/// The same, if a reservation is younger than the flow or has turned idle. The sender may have
+/// stopped already, and take 5 s to know it.
+const AFTER_SILENCE: Duration = Duration::from_secs(6);
+/// The unit of [`Activity::onset_centis`], and the most that it holds.
+const CENTI: Duration = Duration::from_millis(10);
+const LONGEST_ONSET: Duration = CENTI.saturating_mul(u8::MAX as u32);
 /// For each this many reservations, a manager may take a second more to see that one is idle.
 const PER_SECOND_OF_LAG: usize = 2000;
 
@@ -75,6 +78,25 @@ impl Watch {
     }
 }
 
+/// When the latest reservations were made, the oldest first.
+#[derive(Debug, Default)]
+pub struct Newcomers(VecDeque<(Time, Handle)>);
+
+impl Newcomers {
+    pub fn add(&mut self, now: Time, handle: Handle) {
+        while (self.0.front()).is_some_and(|&(made, _)| now - made > LONGEST_ONSET) {
+            self.0.pop_front();
+        }
+        self.0.push_back((now, handle));
+    }
+
+    /// It is exact up to [`LONGEST_ONSET`].
+    fn age(&self, now: Time, handle: Handle) -> Duration {
+        let found = self.0.iter().rfind(|&&(_, one)| one == handle);
+        found.map_or(Duration::MAX, |&(made, _)| now - made)
+    }
+}
+
 /// `report`, less the hops that the sender of `path` has found not to match its data.
 pub fn less_unmatched(report: Report, path: &Path) -> Report {
     let Some(unmatched) = Activity::find(&path.terms.opaque).unmatched_hops else {
@@ -110,25 +132,6 @@ fn own_health<'a>(
 fn troubles<'a>(state: &'a State, path: &'a Path) -> impl Iterator<Item = Trouble> {
     let objects = granted(state, path).flat_map(|resv| resv.ask.opaque());
     objects.filter_map(Trouble::read)
-}
-
-/// What the local sender of `path` is to say of its data.
-fn activity(state: &State, path: &Path, lag_seconds: u8) -> Activity {
-    // What a reservation for several senders matches may be another's.
-    let is_sending = own_health(state, path).any(|(install, health)| {
-        install.flows().len() <= 1 && matches!(health, Health::Kept | Health::Overrun(_))
-    });
-    let was_found = Activity::find(&path.terms.opaque).unmatched_hops.is_some();
-    let unmatched: Vec<_> = troubles(state, path)
-        .filter(|trouble| trouble.symptom == Symptom::Unmatched)
-        .collect();
-    let hops = unmatched.iter().filter(|one| !one.is_incoming).count();
-    let is_found = !unmatched.is_empty() && (is_sending || was_found);
-    Activity {
-        is_sending,
-        lag_seconds: if is_sending { lag_seconds } else { 0 },
-        unmatched_hops: is_found.then(|| hops.try_into().unwrap_or(u8::MAX)),
-    }
 }
 
 /// The worst health on the path of a local sender; of equals, the nearest hop's.
@@ -189,15 +192,45 @@ impl<H: Host> Node<H> {
         }
     }
 
+    /// What the local sender of `path` is to say of its data.
+    fn activity(&self, state: &State, path: &Path) -> Activity {
+        let before = Activity::find(&path.terms.opaque);
+        // What a reservation for several senders matches may be another's.
+        let active = own_health(state, path).find(|(install, health)| {
+            install.flows().len() <= 1 && matches!(health, Health::Kept | Health::Overrun(_))
+        });
+        let mut activity = match active.and_then(|(install, _)| install.handle) {
+            None => Activity::default(),
+            Some(_) if before.is_sending => before,
+            Some(handle) => {
+                let onset = self.newcomers.age(self.now, handle).min(LONGEST_ONSET);
+                let lag_seconds = self.sessions.len() / PER_SECOND_OF_LAG;
+                Activity {
+                    is_sending: true,
+                    onset_centis: (onset.as_millis() / CENTI.as_millis()) as u8,
+                    lag_seconds: lag_seconds.try_into().unwrap_or(u8::MAX),
+                    unmatched_hops: None,
+                }
+            }
+        };
+        let unmatched: Vec<_> = troubles(state, path)
+            .filter(|trouble| trouble.symptom == Symptom::Unmatched)
+            .collect();
+        let hops = unmatched.iter().filter(|one| !one.is_incoming).count();
+        let is_believed = activity.is_sending || before.unmatched_hops.is_some();
+        activity.unmatched_hops =
+            (is_believed && !unmatched.is_empty()).then(|| hops.try_into().unwrap_or(u8::MAX));
+        activity
+    }
+
     /// Brings what the Paths of local senders say of their data up to date.
     pub(crate) fn declare_activity(&mut self, state: &mut State) {
-        let lag_seconds = (self.sessions.len() / PER_SECOND_OF_LAG).try_into();
         for at in 0..state.paths.len() {
             let path = &state.paths[at];
             if path.terms.origin.hop().is_some() {
                 continue;
             }
-            let activity = activity(state, path, lag_seconds.unwrap_or(u8::MAX));
+            let activity = self.activity(state, path);
             let opaque = &mut state.paths[at].terms.opaque;
             if activity != Activity::find(opaque) {
                 opaque.retain(|object| Activity::read(object).is_none());
@@ -224,7 +257,7 @@ impl<H: Host> Node<H> {
     }
 
     /// Finds the reservations that are idle while their senders send. One that is not yet waiting for
-    /// data is given `grace`.
+    /// data is given `grace`, or more if the data may have come before it.
     pub(crate) fn expect_data(&mut self, state: &mut State, grace: Duration) {
         let is_quiet = |install: &Install| *install.watch() == Watch::Quiet;
         let is_plain = |path: &Path| path.terms.opaque.is_empty();
@@ -238,22 +271,32 @@ impl<H: Host> Node<H> {
             };
             let declared = self.declared_for(state, install.group);
             let is_believed = declared.iter().any(|one| one.unmatched_hops.is_some());
-            let sending = declared.iter().filter(|one| one.is_sending);
-            let lag = sending.map(|one| one.lag_seconds).max();
-            let watch = match (install.watch(), lag) {
+            let sending = declared.iter().find(|one| one.is_sending);
+            let watch = match (install.watch(), sending) {
                 _ if install.is_suspended() => Watch::Quiet,
                 (Watch::Judged(_), _) | (Watch::Unmatched, Some(_)) => continue,
                 (Watch::Unmatched, None) if is_believed => continue,
                 (_, None) => Watch::Quiet,
-                (Watch::Quiet, Some(lag)) => {
-                    Watch::Expecting(self.now + grace + Duration::from_secs(lag.into()))
+                (Watch::Quiet, Some(activity)) => {
+                    let lag = Duration::from_secs(activity.lag_seconds.into());
+                    let onset = CENTI * activity.onset_centis.into();
+                    let was_there = lag.is_zero() && self.newcomers.age(self.now, handle) > onset;
+                    let wait = if was_there {
+                        grace
+                    } else {
+                        AFTER_SILENCE + lag
+                    };
+                    Watch::Expecting(self.now + wait)
                 }
                 (&Watch::Expecting(deadline), _) if deadline > self.now => continue,
                 // Traffic control may only be slow to say so.
-                (Watch::Expecting(_), _) => match self.host.is_idle(handle) {
-                    true => Watch::Unmatched,
-                    false => Watch::Expecting(self.now + AFTER_SILENCE),
-                },
+                (Watch::Expecting(_), _) => {
+                    self.recent_requests += 1;
+                    match self.host.is_idle(handle) {
+                        true => Watch::Unmatched,
+                        false => Watch::Expecting(self.now + AFTER_SILENCE),
+                    }
+                }
             };
             state.installs[at].set_watch(watch);
         }
@@ -295,7 +338,8 @@ impl<H: Host> Node<H> {
             };
             let health = path_health(state, path);
             let path = &mut state.paths[at];
-            if std::mem::replace(&mut path.told_health, health.rank()) != health.rank() {
+            let told = path.edit(|rare| std::mem::replace(&mut rare.told_health, health.rank()));
+            if told != health.rank() {
                 let event = Event::Health {
                     session: state.session,
                     senders: vec![path.sender],

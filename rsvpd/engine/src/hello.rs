@@ -133,6 +133,8 @@ impl<H: Host> Node<H> {
         };
         if has_restarted {
             self.handle_restart(heard.from);
+        } else if liveness.instance.is_none() && !hello.is_request && self.lookout.has(heard.from) {
+            self.restoration.resend_paths(heard.from);
         }
         if let Some(neighbor) = self.neighbors.table.get_mut(&heard.from) {
             let liveness = &mut neighbor.liveness;
@@ -186,6 +188,20 @@ impl<H: Host> Node<H> {
             message.ttl = 1;
         }
         self.transmit(&Envelope::direct(neighbor.interface, address), message);
+    }
+
+    /// Sends a request to a host on the link, which need not be a neighbour yet.
+    pub(crate) fn ask_for_hello(&mut self, interface: u32, address: IpAddr) {
+        let hello = Body::Hello(Hello {
+            is_request: true,
+            source_instance: self.hellos.instance,
+            destination_instance: 0,
+        });
+        let message = Message {
+            ttl: 1,
+            ..hello.into()
+        };
+        self.transmit(&Envelope::direct(interface, address), message);
     }
 
     /// Sends the requests that are due.

@@ -19,8 +19,8 @@ pub struct TrafficControl {
     pub terms: ErrorTerms,
     /// The services that it can admit.
     pub services: Vec<Service>,
-    /// Whether what arrives is scheduled too.
-    pub has_download: bool,
+    /// The same for what arrives, if that is scheduled too.
+    pub download: Option<Box<TrafficControl>>,
 }
 
 /// An interface that speaks RSVP.

@@ -26,6 +26,7 @@ mod proxy;
 mod quota;
 mod receive;
 mod receiver;
+mod refresh;
 mod restore;
 mod resv;
 mod settings;

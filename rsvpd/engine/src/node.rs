@@ -12,10 +12,11 @@ use rsvp_wire::{Descriptor, Object, Session};
 use crate::{
     Denial, Event, Host, Settings,
     client::Clients,
-    health::{AFTER_SILENCE, AFTER_START},
+    health::{AFTER_START, Newcomers},
     hello::Hellos,
     integrity::Security,
     neighbor::Neighbors,
+    proxy::Lookout,
     quota::Quotas,
     restore::Restoration,
     state::{Grant, State},
@@ -25,6 +26,8 @@ use crate::{
 
 /// Sessions that one call of [`Node::handle_timeout`] serves, so that messages do not wait long.
 const BATCH: usize = 256;
+/// The same for requests to traffic control, each of which takes as long as a hundred sessions.
+const REQUESTS_IN_A_BATCH: usize = 16;
 
 /// What a node has counted.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -54,6 +57,8 @@ pub struct Node<H> {
     timers: BTreeSet<(Time, Slot)>,
     pub(crate) hellos: Hellos,
     pub(crate) restoration: Restoration,
+    pub(crate) newcomers: Newcomers,
+    pub(crate) lookout: Lookout,
     pub(crate) neighbors: Neighbors,
     pub(crate) clients: Clients,
     pub(crate) quotas: Quotas,
@@ -62,6 +67,8 @@ pub struct Node<H> {
     pub(crate) advert_ids: HashMap<u32, Slot>,
     pub(crate) security: Security,
     pub(crate) counters: Counters,
+    /// Those made of traffic control since the last batch of timers began.
+    pub(crate) recent_requests: usize,
     pub(crate) last_error: Option<String>,
     /// The unknown objects of the ResvTear in hand, which go with the tears that it causes.
     pub(crate) passing: Vec<Object>,
@@ -80,6 +87,8 @@ impl<H: Host> Node<H> {
             outbox: Outbox::new(rng.random()),
             hellos: Hellos::new(rng.random()),
             restoration: Restoration::default(),
+            newcomers: Newcomers::default(),
+            lookout: Lookout::default(),
             rng,
             sessions: Table::default(),
             timers: BTreeSet::new(),
@@ -89,6 +98,7 @@ impl<H: Host> Node<H> {
             advert_ids: HashMap::new(),
             security: Security::default(),
             counters: Counters::default(),
+            recent_requests: 0,
             last_error: None,
             passing: Vec::new(),
             confirmed_here: Vec::new(),
@@ -110,6 +120,7 @@ impl<H: Host> Node<H> {
             self.outbox.next_timeout(),
             self.hellos.next_timeout(),
             self.restoration.next_timeout(),
+            self.lookout.next_timeout(),
         ];
         others.into_iter().flatten().chain(session).min()
     }
@@ -119,11 +130,14 @@ impl<H: Host> Node<H> {
         self.now = now;
         self.handle_hello_timeout();
         self.handle_restoration_timeout();
+        self.handle_lookout_timeout();
+        self.recent_requests = 0;
         for _ in 0..BATCH {
             match self.timers.first() {
+                _ if self.recent_requests >= REQUESTS_IN_A_BATCH => break,
                 Some(&(due, slot)) if due <= now => {
                     self.timers.pop_first();
-                    match self.refresh_by_summary(slot) {
+                    match self.refresh(slot) {
                         Some(wake) => drop(self.timers.insert((wake, slot))),
                         None => self.edit_at(slot, |_, _| {}),
                     }
@@ -138,14 +152,15 @@ impl<H: Host> Node<H> {
     /// Routes, interfaces or traffic control have changed. Each session is looked at again, which
     /// is the local repair of RFC 2205, section 3.6, and what was denied is tried again.
     pub fn host_changed(&mut self, now: Time) {
+        self.now = now;
         self.timers.clear();
         for state in self.sessions.iter_mut() {
             state
                 .resvs
                 .iter_mut()
                 .for_each(|resv| resv.untried |= resv.problem.is_some());
-            (state.wake, state.stale) = (now, true);
-            self.timers.insert((now, state.slot));
+            state.mark_stale();
+            self.timers.insert((state.wake(), state.slot));
         }
     }
 
@@ -185,7 +200,7 @@ impl<H: Host> Node<H> {
         change: impl FnOnce(&mut Self, &mut State) -> T,
     ) -> T {
         let mut state = self.sessions.take(session);
-        self.timers.remove(&(state.wake, state.slot));
+        self.timers.remove(&(state.wake(), state.slot));
         self.neighbors.unbook(&state);
         let result = change(self, &mut state);
 
@@ -197,9 +212,8 @@ impl<H: Host> Node<H> {
             resv.origin.hop().is_none() || state.paths.iter().any(|path| resv.covers(path))
         });
         self.apply_wishes(&mut state);
-        self.expect_data(&mut state, AFTER_START);
         self.admit(&mut state);
-        self.expect_data(&mut state, AFTER_SILENCE);
+        self.expect_data(&mut state, AFTER_START);
         wanted.extend(self.merge_upstream(&mut state));
         self.tell_health(&mut state);
         self.advertise(&mut state, wanted);
@@ -208,9 +222,9 @@ impl<H: Host> Node<H> {
 
         if !state.paths.is_empty() {
             self.neighbors.book(&state);
-            (state.wake, state.stale) = (state.next_wake(), false);
-            if state.wake != Time::MAX {
-                self.timers.insert((state.wake, state.slot));
+            state.expiry = state.next_expiry();
+            if state.wake() != Time::MAX {
+                self.timers.insert((state.wake(), state.slot));
             }
         }
         self.sessions.put_back(state);
@@ -245,8 +259,11 @@ impl<H: Host> Node<H> {
                 resv.ask.remove_senders(&lapsed);
             }
         }
-        for path in &mut state.paths {
-            path.blockade.take_if(|blockade| blockade.1 <= now);
+        for path in state.paths.iter_mut().filter(|one| one.rare.is_some()) {
+            path.edit(|rare| {
+                rare.blockade.take_if(|blockade| blockade.1 <= now);
+                rare.declined_until.take_if(|end| *end <= now);
+            });
         }
     }
 

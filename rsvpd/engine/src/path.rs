@@ -225,8 +225,12 @@ impl<H: Host> Node<H> {
             Some(at) => {
                 let path = &mut state.paths[at];
                 let news = (path.terms.tspec, &path.terms.adspec) != (terms.tspec, &terms.adspec);
-                path.blockade
-                    .take_if(|_| news || path.terms.origin != terms.origin);
+                if news || path.terms.origin != terms.origin {
+                    path.edit(|rare| {
+                        rare.blockade = None;
+                        rare.declined_until = None;
+                    });
+                }
                 (path.terms, path.lease) = (terms, lease);
                 path.is_missing_upstream = false;
                 (path, news)
@@ -237,9 +241,8 @@ impl<H: Host> Node<H> {
                     terms,
                     lease,
                     outgoing: Default::default(),
-                    blockade: None,
-                    reported: 0,
-                    told_health: 0,
+                    rare: None,
+                    hops_sent: 0,
                     is_last_hop: false,
                     is_route_uncertain: false,
                     is_missing_upstream: false,

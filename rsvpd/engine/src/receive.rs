@@ -222,14 +222,14 @@ impl<H: Host> Node<H> {
             .into_iter()
             .flat_map(|one| &one.adverts);
         let is_received = matches!(ack, Ack::Received(_));
-        if is_received && adverts.any(|advert| advert.id == Some(id.number) && advert.acked) {
+        if is_received && adverts.any(|advert| advert.number() == Some(id.number) && advert.acked) {
             return;
         }
         self.edit_at(slot, |_, state| {
             for advert in state
                 .adverts
                 .iter_mut()
-                .filter(|advert| advert.id == Some(id.number))
+                .filter(|advert| advert.number() == Some(id.number))
             {
                 match ack {
                     Ack::Received(_) => advert.acked = true,

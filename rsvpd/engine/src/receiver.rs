@@ -58,6 +58,9 @@ impl<H: Host> Node<H> {
     pub(crate) fn apply_wishes(&mut self, state: &mut State) {
         let mut plans = self.plan_for_receivers(state);
         plans.extend(self.plan_for_proxy(state));
+        if plans.iter().any(|plan| plan.interface != LOCAL) {
+            self.lookout.add(state.session);
+        }
         // A sender hears of a declined request only if no other stands, so those come last.
         plans.sort_by_key(|plan| plan.verdict.is_err());
         for resv in &state.resvs {
@@ -111,7 +114,8 @@ impl<H: Host> Node<H> {
             return Vec::new();
         };
         let paths = state.paths.iter();
-        let willing = paths.filter(|path| !declines_proxy(&path.terms.opaque));
+        let willing =
+            paths.filter(|path| !declines_proxy(&path.terms.opaque) && !path.is_declined());
         let plans = willing.filter_map(|path| {
             let index = *path.outgoing.first().filter(|&&index| index != LOCAL)?;
             let mut plan = self.plan(id, index, &[self.final_stretch(path, index)])?;

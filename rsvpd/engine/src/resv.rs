@@ -103,6 +103,12 @@ impl<H: Host> Node<H> {
         }
         self.edit(session, |node, state| {
             let mut whole = true;
+            // A receiver that has declined may since have changed its mind.
+            for path in state.paths.iter_mut().filter(|path| path.is_declined()) {
+                if asks.iter().any(|ask| ask.selects(path.sender)) {
+                    path.edit(|rare| rare.declined_until = None);
+                }
+            }
             for ask in asks {
                 let interface = outgoing(state, heard.arrival.interface, hop);
                 let in_place = state

@@ -4,6 +4,7 @@
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
     net::IpAddr,
+    num::NonZeroU32,
     time::Duration,
 };
 
@@ -93,12 +94,9 @@ pub struct Path {
     pub terms: PathTerms,
     pub lease: Lease,
     pub outgoing: SmallVec<[u32; 4]>,
-    /// What failed upstream, and until when that counts.
-    pub blockade: Option<Box<(Flowspec, Time)>>,
-    /// For a local sender: a digest of the reservation that it was last told of.
-    pub reported: u64,
-    /// For a local sender: the rank of the health that it was last told of.
-    pub told_health: u8,
+    pub rare: Option<Box<RarePath>>,
+    /// The hops in the ADSPEC that was last sent on.
+    pub hops_sent: u8,
     /// Unicast: no router lies between this node and the destination.
     pub is_last_hop: bool,
     /// The data may leave by another route than `outgoing`.
@@ -107,7 +105,34 @@ pub struct Path {
     pub is_missing_upstream: bool,
 }
 
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct RarePath {
+    /// For a local sender: a digest of the reservation that it was last told of.
+    pub reported: u64,
+    /// For a local sender: the rank of the health that it was last told of.
+    pub told_health: u8,
+    /// What failed upstream, and until when that counts.
+    pub blockade: Option<Box<(Flowspec, Time)>>,
+    /// The receiver has declined it, so no proxy is to answer until then.
+    pub declined_until: Option<Time>,
+}
+
 impl Path {
+    pub fn blockade(&self) -> Option<&Flowspec> {
+        let (failed, _) = self.rare.as_ref()?.blockade.as_deref()?;
+        Some(failed)
+    }
+
+    pub fn is_declined(&self) -> bool {
+        (self.rare.as_ref()).is_some_and(|one| one.declined_until.is_some())
+    }
+
+    pub fn edit<T>(&mut self, change: impl FnOnce(&mut RarePath) -> T) -> T {
+        let result = change(self.rare.get_or_insert_default());
+        self.rare.take_if(|rare| **rare == RarePath::default());
+        result
+    }
+
     /// The source address that its data has here.
     pub fn source(&self) -> IpAddr {
         let translated = self.terms.translated.as_deref();
@@ -195,12 +220,12 @@ impl Ask {
 }
 
 /// What this node has made of a request.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Grant {
     Nothing,
     AsAsked,
-    /// A change is pending or has failed, and this still stands.
-    Earlier(Box<Flowspec>),
+    /// A change is pending or has failed, and what was granted before still stands.
+    Earlier,
 }
 
 /// A reservation state block.
@@ -211,6 +236,8 @@ pub struct Resv {
     pub ask: Ask,
     pub lease: Lease,
     pub grant: Grant,
+    /// What stands, with [`Grant::Earlier`].
+    earlier: Option<Box<Flowspec>>,
     /// What it counts for against its neighbour's limits.
     pub charged: Usage,
     /// Traffic control is to be tried.
@@ -234,6 +261,7 @@ impl Resv {
             ask,
             lease,
             grant: Grant::Nothing,
+            earlier: None,
             charged: Usage::ZERO,
             untried: true,
             problem: None,
@@ -245,18 +273,25 @@ impl Resv {
     }
 
     pub fn granted(&self) -> Option<Flowspec> {
-        match &self.grant {
+        match self.grant {
             Grant::Nothing => None,
             Grant::AsAsked => Some(self.ask.flowspec),
-            Grant::Earlier(flowspec) => Some(**flowspec),
+            Grant::Earlier => self.earlier.as_deref().copied(),
         }
+    }
+
+    pub fn grant_as_asked(&mut self) {
+        self.grant = Grant::AsAsked;
+        self.earlier = None;
+        self.problem = None;
     }
 
     pub fn change(&mut self, ask: Ask) {
         if ask != self.ask {
-            self.grant = self
-                .granted()
-                .map_or(Grant::Nothing, |old| Grant::Earlier(old.into()));
+            self.earlier = self.granted().map(Box::new);
+            if self.earlier.is_some() {
+                self.grant = Grant::Earlier;
+            }
             (self.ask, self.untried) = (ask, true);
         }
     }
@@ -394,7 +429,7 @@ pub struct Advert {
     pub interface: u32,
     pub digest: u64,
     /// Its message number, once it has been sent with one.
-    pub id: Option<u32>,
+    pub id: Option<NonZeroU32>,
     pub acked: bool,
     /// Quick repeats that are still to come.
     pub repeats: u8,
@@ -411,6 +446,12 @@ pub struct Advert {
     pub senders: ThinVec<Sender>,
 }
 
+impl Advert {
+    pub fn number(&self) -> Option<u32> {
+        self.id.map(NonZeroU32::get)
+    }
+}
+
 #[derive(Debug)]
 pub struct State {
     pub session: Session,
@@ -419,10 +460,9 @@ pub struct State {
     pub resvs: Vec<Resv>,
     pub installs: Vec<Install>,
     pub adverts: Vec<Advert>,
-    /// Its entry in the node's timers.
-    pub wake: Time,
-    /// The host has changed since the last pass.
-    pub stale: bool,
+    /// [`Self::next_expiry`], as it was last worked out; refreshes only put that off. It is zero if the
+    /// state needs a pass whatever is due.
+    pub expiry: Time,
     pub last_error: Option<Box<ErrorSpec>>,
 }
 
@@ -435,8 +475,7 @@ impl State {
             resvs: Vec::new(),
             installs: Vec::new(),
             adverts: Vec::new(),
-            wake: Time::MAX,
-            stale: false,
+            expiry: Time::MAX,
             last_error: None,
         }
     }
@@ -489,13 +528,16 @@ impl State {
             .filter_map(|(origin, lease, charged)| Some((origin.hop()?.address, lease, charged)))
     }
 
-    /// When the first lease, blockade or wait for data ends.
+    /// When the first lease, setback or wait for data ends.
     pub fn next_expiry(&self) -> Time {
         let leases = self.leases().map(|(_, lease, _)| lease.expires);
-        let blockades = self
-            .paths
-            .iter()
-            .filter_map(|path| path.blockade.as_ref().map(|b| b.1));
+        let rare = self.paths.iter().filter_map(|path| path.rare.as_ref());
+        let setbacks = rare.flat_map(|one| {
+            [
+                one.blockade.as_deref().map(|&(_, end)| end),
+                one.declined_until,
+            ]
+        });
         let filters = self.resvs.iter().flat_map(|resv| resv.ask.older_filters());
         let filters = filters.map(|filter| filter.lease.expires);
         let waits = self
@@ -504,17 +546,29 @@ impl State {
             .filter_map(|one| one.watch().deadline());
         leases
             .chain(waits)
-            .chain(blockades)
+            .chain(setbacks.flatten())
             .chain(filters)
             .min()
             .unwrap_or(Time::MAX)
     }
 
-    pub fn next_wake(&self) -> Time {
-        self.adverts
-            .iter()
-            .map(|advert| advert.due)
-            .fold(self.next_expiry(), Time::min)
+    pub fn next_advert(&self) -> Time {
+        let dues = self.adverts.iter().map(|advert| advert.due);
+        dues.min().unwrap_or(Time::MAX)
+    }
+
+    /// Its entry in the node's timers.
+    pub fn wake(&self) -> Time {
+        self.next_advert().min(self.expiry)
+    }
+
+    /// Has it looked at again, as after a change of the host.
+    pub fn mark_stale(&mut self) {
+        self.expiry = Time::ZERO;
+    }
+
+    pub fn is_stale(&self) -> bool {
+        self.expiry == Time::ZERO
     }
 }
 
@@ -531,4 +585,26 @@ pub fn digest(value: &impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
     hasher.finish().max(1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What glibc's allocator takes for `size` bytes.
+    fn allocated(size: usize) -> usize {
+        (size + size_of::<usize>()).next_multiple_of(16)
+    }
+
+    #[test]
+    fn a_routers_session_stays_small() {
+        let lists = [
+            size_of::<Path>(),
+            size_of::<Resv>(),
+            size_of::<Install>(),
+            2 * size_of::<Advert>(),
+        ];
+        let total = size_of::<State>() + lists.map(allocated).iter().sum::<usize>();
+        assert!(total <= 840, "{total} B, with lists of {lists:?}");
+    }
 }

@@ -55,6 +55,18 @@ impl Table {
         mem::replace(&mut self.states[slot.0 as usize], State::new(session, slot))
     }
 
+    /// Lends out the state in `slot`, for work that looks up no session and ends none.
+    pub fn lend(&mut self, slot: Slot) -> Option<State> {
+        let place = self.at(slot)?;
+        Some(mem::replace(place, State::new(place.session, slot)))
+    }
+
+    /// Takes back what [`Self::lend`] gave.
+    pub fn give_back(&mut self, state: State) {
+        let index = state.slot.0 as usize;
+        self.states[index] = state;
+    }
+
     /// A session with no path state ends here.
     pub fn put_back(&mut self, state: State) {
         let index = state.slot.0 as usize;

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     net::IpAddr,
+    num::NonZeroU32,
     time::Duration,
 };
 
@@ -116,9 +117,10 @@ impl Outbox {
         }
     }
 
-    pub fn next_number(&mut self) -> u32 {
-        self.last_number = self.last_number.wrapping_add(1);
-        self.last_number
+    pub fn next_number(&mut self) -> NonZeroU32 {
+        let next = NonZeroU32::new(self.last_number.wrapping_add(1)).unwrap_or(NonZeroU32::MIN);
+        self.last_number = next.get();
+        next
     }
 
     pub fn id(&self, number: u32) -> MessageId {
@@ -279,7 +281,10 @@ impl<H: Host> Node<H> {
     /// Sends a one-off message, and repeats it if the neighbour acknowledges messages.
     pub(crate) fn send(&mut self, envelope: Envelope, mut message: Message) {
         if self.can_number(&envelope) && self.outbox.unacknowledged.len() < MAX_UNACKNOWLEDGED {
-            let (number, due) = (self.outbox.next_number(), self.now + self.backoff(REPEATS));
+            let (number, due) = (
+                self.outbox.next_number().get(),
+                self.now + self.backoff(REPEATS),
+            );
             message.id = Some((self.outbox.id(number), true));
             let (envelope, message) = (envelope.clone(), message.clone());
             self.outbox.keep(

@@ -53,7 +53,7 @@ fn demand(state: &State, path: &Path) -> Option<Demand> {
     let covering = resvs.filter(|(_, resv)| resv.covers(path));
     let granted = covering.filter_map(|(at, resv)| Some((at, in_force(state, resv)?)));
     let (held, free): (Vec<_>, Vec<_>) =
-        granted.partition(|(_, one)| path.blockade.as_ref().is_some_and(|b| blockades(&b.0, one)));
+        granted.partition(|(_, one)| path.blockade().is_some_and(|failed| blockades(failed, one)));
     let blockaded = free.is_empty();
     let (mut members, how): (_, fn(_, _) -> _) = if blockaded {
         (held, Flowspec::greatest_lower)
@@ -285,7 +285,7 @@ impl<H: Host> Node<H> {
             (Some(held), Ok(())) => digest(&(held, style)) | 1,
             (Some(_), Err(denial)) => digest(&denial.detail) << 1,
         };
-        let before = std::mem::replace(&mut state.paths[at].reported, content);
+        let before = state.paths[at].edit(|rare| std::mem::replace(&mut rare.reported, content));
         if before == content {
             return;
         }

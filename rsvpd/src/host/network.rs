@@ -80,6 +80,18 @@ fn single_route(way: Option<Way>, destination: IpAddr) -> Route {
     }
 }
 
+fn control(managed: &v1::Interface) -> TrafficControl {
+    let services = managed.services().filter(|_| managed.suspended.is_empty());
+    let download = managed.download.as_deref();
+    let download = download.filter(|link| link.suspended.is_empty());
+    TrafficControl {
+        bandwidth: Rate::from_bps(managed.bandwidth_bps),
+        terms: managed.error_terms.unwrap_or_default().into(),
+        services: services.map(Service::from).collect(),
+        download: download.map(|link| control(link).into()),
+    }
+}
+
 impl Network {
     pub fn new() -> Result<Self> {
         Ok(Self {
@@ -120,16 +132,6 @@ impl Network {
 
     /// Takes what the manager runs, and says whether that has changed.
     pub fn set_managed(&mut self, managed: &[v1::Interface]) -> bool {
-        let control = |one: &v1::Interface| TrafficControl {
-            bandwidth: Rate::from_bps(one.bandwidth_bps),
-            terms: one.error_terms.unwrap_or_default().into(),
-            services: one
-                .services()
-                .filter(|_| one.suspended.is_empty())
-                .map(Service::from)
-                .collect(),
-            has_download: (one.download.as_ref()).is_some_and(|link| link.suspended.is_empty()),
-        };
         self.framings = managed
             .iter()
             .map(|one| (one.name.clone(), one.framing_bytes))

@@ -18,6 +18,8 @@ const MAX_CAUSE: usize = 240;
 pub struct Activity {
     /// The sender's own reservation is matching packets, so each hop's should.
     pub is_sending: bool,
+    /// Its first packet left at most this many hundredths of a second before it said so.
+    pub onset_centis: u8,
     /// The seconds by which the sender may be late to say that this has stopped.
     pub lag_seconds: u8,
     /// If some reservation has been found not to match the data: how many hops that takes off the path.
@@ -33,9 +35,10 @@ impl Activity {
     /// The activity that `object` is, if it is one.
     pub fn read(object: &Object) -> Option<Self> {
         let mut buf = fields(object, ACTIVITY)?;
-        let [flags, lag_seconds, _, hops] = buf.try_get_u32().ok()?.to_be_bytes();
+        let [flags, lag_seconds, onset_centis, hops] = buf.try_get_u32().ok()?.to_be_bytes();
         Some(Self {
             is_sending: flags & 1 != 0,
+            onset_centis,
             lag_seconds,
             unmatched_hops: (flags & 2 != 0).then_some(hops),
         })
@@ -47,7 +50,10 @@ impl From<Activity> for Object {
         let unmatched = activity.unmatched_hops;
         let flags = u8::from(activity.is_sending) | u8::from(unmatched.is_some()) << 1;
         let hops = unmatched.unwrap_or(0);
-        object(ACTIVITY, &[flags, activity.lag_seconds, 0, hops])
+        object(
+            ACTIVITY,
+            &[flags, activity.lag_seconds, activity.onset_centis, hops],
+        )
     }
 }
 

@@ -90,10 +90,11 @@ pub enum Gap {
     BeyondProxy,
     /// A break bit of the ADSPEC is set.
     Broken,
-    /// A router has stopped answering, or has restarted and not reserved again.
-    Silent,
     /// The TTL shows a router without RSVP.
     NoRsvp,
+    /// A router has stopped answering, or has restarted and not reserved again. Paths may have
+    /// passed it meanwhile, as they pass one without RSVP.
+    Silent,
     /// A hop runs RSVP, and nothing schedules its link.
     Unmanaged,
     /// The sender's data has left it, and a hop's reservation has matched none.
@@ -109,8 +110,8 @@ impl Gap {
         Self::Unreported,
         Self::BeyondProxy,
         Self::Broken,
-        Self::Silent,
         Self::NoRsvp,
+        Self::Silent,
         Self::Unmanaged,
         Self::Unmatched,
         Self::Multipath,

@@ -169,7 +169,7 @@ proptest! {
 
     #[test]
     fn health_objects_survive_a_message(flags: [bool; 3], lag_seconds: u8, unmatched_hops: Option<u8>, cause in "[ -~µ]{0,240}") {
-        let activity = Activity { is_sending: flags[0], lag_seconds, unmatched_hops };
+        let activity = Activity { is_sending: flags[0], onset_centis: !lag_seconds, lag_seconds, unmatched_hops };
         let trouble = Trouble { node: address(flags[1], 7), symptom: Symptom::Broken, is_incoming: flags[2], cause };
         let with_escape = Trouble { cause: format!("\x1b{}", trouble.cause), ..trouble.clone() };
         let opaque = vec![activity.into(), with_escape.into()];

@@ -81,7 +81,7 @@ fn a_hop_that_stops_matching_a_running_flow_is_found() {
     net.judge(&[0, 1, 2], &Health::Kept);
     net.run(3 * R);
     net.judge(&[2], &Health::Idle);
-    net.run(5 * SECOND);
+    net.run(6 * SECOND);
     net.healths(0);
     let (_, coverage) = net.granted(0);
     assert_eq!((coverage.hops, coverage.gap), (2, Some(Gap::Unmatched)));
@@ -108,6 +108,38 @@ fn a_flow_that_starts_and_stops_raises_no_alarm_whichever_hop_sees_that_first() 
         }
         assert_eq!([net.told(0), net.told(3)], [[], []]);
     }
+}
+
+#[test]
+fn a_reservation_that_is_made_again_after_the_last_packet_raises_no_alarm() {
+    for is_declared_first in [true, false] {
+        let mut net = connected(true);
+        net.judge(&[1], &Health::Kept);
+        if is_declared_first {
+            net.judge(&[0], &Health::Kept);
+        }
+        net.nodes[2] = net.boot(2, Settings::default());
+        net.run(SECOND / 2);
+        assert_eq!(net.holders(), [0, 1, 2]);
+        net.judge(&[0], &Health::Kept);
+        net.run(5 * SECOND);
+        net.judge(&[0, 1], &Health::Idle);
+        net.run(R);
+        assert_eq!(net.healths(0), [Health::Kept, Health::Idle]);
+    }
+}
+
+#[test]
+fn a_flow_that_starts_while_a_router_is_down_is_whole_again_as_soon_as_that_is_back() {
+    let mut net = connected(true);
+    net.silence(1);
+    net.judge(&[0, 2], &Health::Kept);
+    net.run(4 * SECOND);
+    net.healths(0);
+    assert_eq!(net.granted(0).1.gap, Some(Gap::Silent));
+    net.nodes[1] = net.boot(1, Settings::default());
+    net.run(2 * SECOND);
+    assert_eq!(net.granted(0).1.gap, None);
 }
 
 #[test]

@@ -96,12 +96,13 @@ impl Host for Machine {
     }
 
     fn link(&self, index: u32) -> Option<Arc<Interface>> {
-        let control = TrafficControl {
+        let mut control = TrafficControl {
             bandwidth: Rate::from_mbit(10),
             terms: TERMS,
             services: vec![Service::Guaranteed, Service::ControlledLoad],
-            has_download: self.has_download,
+            download: None,
         };
+        control.download = self.has_download.then(|| control.clone().into());
         let interface = Interface {
             name: "any".into(),
             mtu: 1500,

@@ -81,6 +81,38 @@ fn both_ends_are_told_when_a_route_change_makes_the_path_partial_or_whole() {
 }
 
 #[test]
+fn no_count_of_hops_is_wrong_while_the_path_changes() {
+    let mut net = diamond(true);
+    net.connect();
+    for is_whole in [false, true, false, true] {
+        net.told(0);
+        set_upper_way(&mut net, is_whole);
+        let hops = net.told(0).into_iter().filter_map(|event| match event {
+            Event::Reserved { coverage, .. } => Some(coverage.hops),
+            _ => None,
+        });
+        let mut hops: Vec<_> = hops.collect();
+        hops.dedup();
+        assert_eq!(hops, [if is_whole { 4 } else { 3 }]);
+        net.run(10 * SECOND);
+    }
+}
+
+#[test]
+fn the_bound_takes_in_the_receivers_download_queue() {
+    let mut net = plain_row(3);
+    net.nodes[2].host.has_download = true;
+    net.answer(Accept::default());
+    net.call(0, within(37));
+    for end in [0, 2] {
+        let (flowspec, coverage) = net.granted(end);
+        // (b + 3 C) / (37 ms − 3 D), over two hops
+        assert_eq!((flowspec.rate(), coverage.hops), (Rate::from_mbit(4), 2));
+        assert_eq!(coverage.delay_bound, Some(Duration::from_millis(37)));
+    }
+}
+
+#[test]
 fn a_sender_that_needs_the_whole_path_holds_nothing_while_it_is_partial() {
     for conditions in [WHOLE, within(200)] {
         let mut net = diamond(true);

@@ -77,6 +77,43 @@ fn a_real_receiver_takes_over_with_no_gap_and_the_proxy_stands_in_again() {
 }
 
 #[test]
+fn a_receiver_whose_rsvp_starts_late_takes_over_within_a_second() {
+    let mut net = plain_row(3);
+    proxy(&mut net, 1, "10.0.0.0/8");
+    net.silence(2);
+    net.call(0, Conditions::default());
+    for _ in 0..3 {
+        net.run(7 * R);
+        assert!(net.granted(0).1.proxy.is_some());
+        net.nodes[2] = net.boot(2, Settings::default());
+        net.answer(Accept::default());
+        net.run(SECOND);
+        assert_eq!(net.granted(0).1.proxy, None);
+        net.silence(2);
+    }
+}
+
+#[test]
+fn a_receivers_refusal_reaches_the_sender_and_the_proxy_stands_back_while_it_lasts() {
+    let mut net = plain_row(3);
+    proxy(&mut net, 1, "10.0.0.0/8");
+    let strict = net.answer(Accept {
+        delay: Some(SECOND / 1000),
+        ..Accept::default()
+    });
+    net.call(0, Conditions::default());
+    let error = net.refusal(0);
+    assert_eq!((error.node, error.fault), (net.home(2), Fault::DELAY));
+    for _ in 0..10 {
+        assert_eq!(net.holders(), []);
+        net.run(R);
+    }
+    net.nodes[2].close(net.now, strict);
+    net.run(3 * R);
+    assert!(net.granted(0).1.proxy.is_some());
+}
+
+#[test]
 fn the_sender_hears_of_a_failure_at_the_proxy_or_before_it_and_the_proxy_tries_again() {
     for full in [1, 2] {
         let mut net = plain_row(4);
