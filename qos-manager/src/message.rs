@@ -34,9 +34,9 @@ fn senders(message: v1::Senders) -> Result<Senders, Status> {
     if pid_cgroup.is_some() && !matches!(who, Some(Who::Pid(_))) {
         return Err(Status::invalid_argument("pid_cgroup needs a pid"));
     }
-    if message.hand_over && !matches!(who, Some(Who::Cgroup(_))) {
+    if message.hand_over && !matches!(who, Some(Who::Cgroup(_) | Who::Netns(_))) {
         return Err(Status::invalid_argument(
-            "only a cgroup can be handed a reservation",
+            "only a cgroup or a network namespace can be handed a reservation",
         ));
     }
     Ok(Senders {

@@ -13,7 +13,7 @@ pub struct Senders {
     pub attached: bool,
     /// The cgroup that the owner has moved a [`Who::Pid`] to.
     pub pid_cgroup: Option<String>,
-    /// Whether the reservation outlasts its connection, to follow its cgroup.
+    /// Whether the reservation outlasts its connection, to follow its cgroup or namespace.
     pub hand_over: bool,
     /// What the driver last made of `who`.
     pub found: Found,

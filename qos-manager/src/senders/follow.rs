@@ -65,7 +65,7 @@ impl Follower {
         let mut inotify = None;
         loop {
             let mut all = list(driver)?;
-            all.retain(|one| one.user.is_none() && can_return(&one.senders));
+            all.retain(|one| one.user.is_none() && needs_following(&one.senders));
             let mut finder = Finder::default();
             if all.is_empty() {
                 inotify = None;
@@ -87,7 +87,7 @@ impl Follower {
                 .is_some_and(|one| one.read_events().is_ok())
             {
                 // A new cgroup does not wait for a new list.
-                all.retain(|one| !matches!(one.senders.who, Some(Who::Netns(_))));
+                all.retain(|one| !is_namespace(&one.senders));
                 all.iter_mut()
                     .for_each(|one| refresh(driver, &mut finder, one));
             }
@@ -112,6 +112,15 @@ fn list(driver: &Mailbox) -> Result<Vec<Followed>, Stopped> {
 /// Whether its name may stand for a new cgroup or namespace later.
 fn can_return(senders: &Senders) -> bool {
     !senders.hand_over && !matches!(senders.who, Some(Who::Pid(_)))
+}
+
+fn is_namespace(senders: &Senders) -> bool {
+    matches!(senders.who, Some(Who::Netns(_)))
+}
+
+/// The end of a namespace must be seen at once, since the kernel gives its id to the next.
+fn needs_following(senders: &Senders) -> bool {
+    can_return(senders) || is_namespace(senders)
 }
 
 /// Watches each directory where one of their cgroups may be made or removed.
@@ -143,7 +152,8 @@ fn refresh(driver: &Mailbox, finder: &mut Finder, one: &mut Followed) {
     one.senders.found = found.clone();
     // The process's id may go to one in another namespace.
     let is_by_process = matches!(&old.who, Some(Who::Netns(path)) if process_in(path).is_some());
-    let is_gone = is_by_process && found.waiting.is_some() && one.owner != Owner::CONFIG;
+    let is_last = is_by_process || old.hand_over;
+    let is_gone = is_last && found.waiting.is_some() && one.owner != Owner::CONFIG;
     driver.post(Urgency::Privileged, move |driver| {
         driver.follow(|core| match is_gone {
             true => core.handle_senders_gone(handle),
@@ -169,7 +179,8 @@ fn survey(driver: &Mailbox) -> Result<(), Stopped> {
         for mut one in all {
             let cgroup = finder.cgroup(&one.senders, one.user).ok().flatten();
             let handle = one.handle;
-            let ends_with_cgroup = one.is_handed_over || one.senders.pid_cgroup.is_some();
+            let is_cgroups = one.is_handed_over && !is_namespace(&one.senders);
+            let ends_with_cgroup = is_cgroups || one.senders.pid_cgroup.is_some();
             if ends_with_cgroup && !cgroup.as_ref().is_some_and(Cgroup::is_populated) {
                 remove_abandoned(&cgroup.iter().flat_map(Cgroup::subtree).collect::<Vec<_>>());
                 driver.post(Urgency::Privileged, move |driver| {

@@ -1,5 +1,5 @@
-//! Keeping the reservations that follow a cgroup through a restart. They have no client left to
-//! ask for them again, so each has a file in the runtime directory.
+//! Keeping the reservations that follow a cgroup or a namespace through a restart. They have no
+//! client left to ask for them again, so each has a file in the runtime directory.
 
 use std::{fs, path::PathBuf};
 

@@ -138,7 +138,7 @@ impl fmt::Display for Reason {
             Self::PortLost => f.write_str("another user now has the source port of its flow"),
             Self::SendersChanged => f.write_str("its senders have changed"),
             Self::SendersGone => f.write_str("the last of its processes has ended"),
-            Self::HandedOver => f.write_str("handed over to its cgroup"),
+            Self::HandedOver => f.write_str("handed over to its senders"),
             Self::Readmitted => f.write_str("in force again"),
             Self::Yielded { priority } => {
                 write!(

@@ -36,6 +36,7 @@ impl Manager {
         let same = self.reservations.of_group(Group::HandedOver).find(|one| {
             (one.owner.uid, one.owner.pid) == (owner.uid, owner.pid)
                 && one.request.senders.who == request.senders.who
+                && one.request.interface == request.interface
                 && one.request.direction == request.direction
                 && one.request.flows == request.flows
         });
