@@ -1,0 +1,1 @@
+"""The cases. Each leaves its pods and claims for main.py to remove."""
