@@ -140,6 +140,27 @@ for _ in range(500):
 }
 
 #[test]
+fn small_gso_sends_that_outrun_the_kernel_engine_are_broken() {
+    // Option 103 of UDP is UDP_SEGMENT.
+    const SCRIPT: &str = "import socket, time
+out = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+out.setsockopt(socket.SOL_UDP, 103, 25)
+end = time.monotonic() + 20
+while time.monotonic() < end:
+    out.sendto(bytes(1400), ('10.0.1.2', 9))";
+    let bed = Bed::new(0, 0);
+    // The packets are then split after the qdiscs, and counted one by one, as a NIC does.
+    bed.sender.shell("ip link set eth0 gso_max_segs 1");
+    let _manager = (bed.sender).manager(Engine::Kernel, "eth0", Rate::from_mbit(3));
+    let owner = bed.sender.reserve("--proto udp --to :9000 --rate 400k");
+    let _within = send(&bed, 9000, 200);
+    let python = bed.sender.command("python3").word("-c").word(SCRIPT);
+    let _flood = python.start();
+    let line = owner.wait_for("broken: ").unwrap();
+    assert!(line.contains("above its bandwidth"), "{line}");
+}
+
+#[test]
 fn a_stall_of_the_user_engine_is_told() {
     let stall = |bed: &Bed| {
         bed.managers[0].signal(Signal::SIGSTOP);

@@ -8,6 +8,7 @@ mod arrivals;
 mod cause;
 mod interval;
 mod link;
+mod overload;
 
 use std::time::Duration;
 

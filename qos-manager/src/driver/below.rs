@@ -3,11 +3,12 @@
 
 use std::iter::successors;
 
+use intserv::{Direction, Rate};
 use qos_core::health::{Arrivals, LinkReading, Traffic};
 use qos_netlink::{Link, Netlink, nft::Counter, tc::TcHandle};
 
 use super::interface::Interface;
-use crate::engine::is_kernel_root;
+use crate::{classifier::topology, engine::is_kernel_root};
 
 /// No real stack of devices is deeper.
 const DEEPEST: usize = 8;
@@ -42,6 +43,15 @@ fn arrivals(netlink: &mut Netlink, interface: &mut Interface) -> Option<Arrivals
     })
 }
 
+/// The rate that the counter of `link` should keep to. It is of use where the engine's own count
+/// may fall short, and sound where the driver counts just the frames that the engine has passed.
+fn limit(link: &Link, interface: &mut Interface) -> Option<Rate> {
+    let counts_frames = link.ethernet && !topology::is_tunnel(link);
+    let passes_all = interface.direction() == Direction::Out && !interface.link_model()?.has_exempt;
+    let is_sound = counts_frames && passes_all && interface.engine()?.is_in_qdisc();
+    is_sound.then(|| interface.highest_rate())
+}
+
 /// What the engine of `interface` has counted, with what the kernel has.
 pub fn read(
     netlink: &mut Netlink,
@@ -61,6 +71,7 @@ pub fn read(
         packets: link.sent_packets,
         bytes: link.sent_bytes,
     };
+    reading.limit = limit(&link, interface);
     reading.dropped_below += link.send_drops;
     for device in successors(Some(&link), |link| next_below(link, links)).take(DEEPEST) {
         // A device with no queue has no qdisc to ask.

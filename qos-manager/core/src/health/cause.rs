@@ -86,6 +86,7 @@ pub enum Breach {
     Stalled { longest: Duration },
     Lapsed,
     Bypassed,
+    Overloaded { sending: Rate },
     Removed,
     Flooded { arriving: Rate },
     Diverted,
@@ -136,6 +137,12 @@ impl fmt::Display for Breach {
                 "packets leave the interface without passing the user engine, likely from XDP or \
                  a raw socket that skips the qdiscs: stop that sender, or move it to another \
                  interface",
+            ),
+            Self::Overloaded { sending } => write!(
+                f,
+                "the interface sends about {sending}, which is above its bandwidth, so a queue \
+                 further on may be full. The kernel engine miscounts GSO sends that are smaller \
+                 than the MTU in all: use --engine user; or stop what skips the qdiscs, such as XDP"
             ),
             Self::Flooded { arriving } => write!(
                 f,

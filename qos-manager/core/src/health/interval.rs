@@ -61,6 +61,10 @@ impl<'a> Interval<'a> {
             let arriving = two_digits(arriving);
             return Some(Breach::Flooded { arriving });
         }
+        if let Some(sending) = link.overload {
+            let sending = two_digits(sending);
+            return Some(Breach::Overloaded { sending });
+        }
         if link.drops_below {
             return Some(Breach::DroppedBelow);
         }

@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use intserv::{Bytes, Rate, Time};
 
-use super::arrivals::{ArrivalFaults, ArrivalWatch, Arrivals};
+use super::{
+    arrivals::{ArrivalFaults, ArrivalWatch, Arrivals},
+    overload::OverloadWatch,
+};
 
 /// What a driver may count besides a datagram: headers, padding, or a tunnel's trailer.
 pub(super) const FRAMING: u64 = 64;
@@ -40,6 +43,8 @@ pub struct LinkReading {
     pub transmitted: Traffic,
     /// All that the engine has sent, if packets have a way around it.
     pub scheduled: Option<Traffic>,
+    /// The most that the interface should send, if its counter can be held against that.
+    pub limit: Option<Rate>,
     /// The packets that were dropped after the engine.
     pub dropped_below: u64,
     /// What waits after the engine now.
@@ -63,6 +68,8 @@ pub struct LinkFaults {
     pub has_lapsed: bool,
     /// More left the interface than the engine sent.
     pub is_bypassed: bool,
+    /// The interface sent at this rate, which is above its bandwidth.
+    pub overload: Option<Rate>,
     /// Packets were dropped after the engine.
     pub drops_below: bool,
     /// How long packets wait after the engine.
@@ -90,6 +97,7 @@ pub struct LinkWatch {
     credit: u64,
     was_removed: bool,
     arrivals: ArrivalWatch,
+    overload: OverloadWatch,
 }
 
 impl LinkWatch {
@@ -110,6 +118,10 @@ impl LinkWatch {
             shortfall: reading.shortfall,
             ..LinkFaults::default()
         };
+        match reading.limit {
+            Some(limit) => faults.overload = self.overload.observe(now, reading.transmitted, limit),
+            None => self.overload = OverloadWatch::default(),
+        }
         let Some((then, last)) = self.last.replace((now, reading)) else {
             return faults;
         };
