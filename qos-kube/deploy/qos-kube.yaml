@@ -87,6 +87,37 @@ spec:
   policyName: qos-kube
   validationActions: [Deny]
 ---
+# The scheduler of Kubernetes 1.34.3 crashes on a request for several shares of a device, each time it starts.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: qos-kube-claims
+spec:
+  matchConstraints:
+    resourceRules:
+      - apiGroups: [resource.k8s.io]
+        apiVersions: [v1]
+        resources: [resourceclaims, resourceclaimtemplates]
+        operations: [CREATE]
+  variables:
+    - name: claim
+      expression: 'has(dyn(object.spec).spec) ? dyn(object.spec).spec : dyn(object.spec)'
+  validations:
+    - expression: >-
+        variables.claim.?devices.?requests.orValue([]).all(one,
+          (has(one.exactly) ? [one.exactly] : one.?firstAvailable.orValue([])).all(asked,
+            !(asked.?deviceClassName.orValue("") in ["bandwidth", "bandwidth-guaranteed"]) ||
+            asked.?count.orValue(1) <= 1))
+      message: a request for bandwidth cannot have a count above 1; ask for a higher rate instead
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: qos-kube-claims
+spec:
+  policyName: qos-kube-claims
+  validationActions: [Deny]
+---
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:

@@ -32,6 +32,8 @@ pub enum Error {
          --feature-gates=DRAConsumableCapacity=true, and make the claim again"
     )]
     Unshared,
+    #[error("it has parameters for the driver `{0}`, which nothing would read: write `{DRIVER}`")]
+    Misspelt(String),
     #[error("request `{0}` asks for no bandwidth: give it `capacity.requests.egress`, such as 12M")]
     Empty(String),
     #[error("request `{0}`: {1}")]
@@ -70,6 +72,9 @@ impl Claim {
         let allocation = status.and_then(|status| status.allocation.as_ref()?.devices.as_ref());
         let allocation = allocation.ok_or(Error::NotAllocated)?;
         let configs = allocation.config.as_deref().unwrap_or_default();
+        if let Some(driver) = configs.iter().find_map(misspelt_driver) {
+            return Err(Error::Misspelt(driver.into()));
+        }
         // Admin access only looks at a device, and the scheduler sets nothing aside for it.
         let ours = (allocation.results.iter().flatten())
             .filter(|result| result.driver == DRIVER && result.admin_access != Some(true));
@@ -87,6 +92,16 @@ impl Claim {
             shares: shares.collect::<Result<_, _>>()?,
         })
     }
+}
+
+/// Kubernetes takes any driver's name, and each driver passes over the others' parameters.
+fn misspelt_driver(config: &DeviceAllocationConfiguration) -> Option<&str> {
+    const MOST_SLIPS: usize = 2;
+    let driver = config.opaque.as_ref()?.driver.as_str();
+    let slips = strsim::damerau_levenshtein(driver, DRIVER);
+    // `gpu.internal` is somebody else's.
+    let is_near = slips == 1 || driver.starts_with("qos") && slips == MOST_SLIPS;
+    is_near.then_some(driver)
 }
 
 /// The UIDs of the pods that the scheduler has let use it.
@@ -202,6 +217,21 @@ mod tests {
         };
         let shares: Vec<_> = claim.shares.iter().map(describe).collect();
         assert_eq!(shares, [(12_000_000, 0, 2), (0, 1_500_000, 1)]);
+    }
+
+    #[test]
+    fn parameters_for_a_misspelt_driver_are_refused() {
+        let with = |driver| {
+            let opaque = json!({"driver": driver, "parameters": {"delay": "20ms"}});
+            let config = json!({"source": "FromClaim", "opaque": opaque});
+            read(&[result("a", json!({"egress": "1M"}))], &[config])
+        };
+        for driver in ["qos.interal", "qso.internal", "qos.intenral", "qos-interna"] {
+            assert!(matches!(with(driver), Err(Error::Misspelt(_))), "{driver}");
+        }
+        for driver in [DRIVER, "gpu.internal", "dns.internal"] {
+            assert!(with(driver).is_ok(), "{driver}");
+        }
     }
 
     #[test]

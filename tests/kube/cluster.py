@@ -88,8 +88,13 @@ def start() -> None:
 
     wait_for("the node", is_ready)
     wait_for("an account", lambda: api.items("/api/v1/namespaces/default/serviceaccounts"))
-    classes = [part for part in MANIFEST.read_text().split("---\n") if "kind: DeviceClass" in part]
-    run("kubectl", "apply", "--filename", "-", text="---\n".join(classes))
+    apply_parts("kind: DeviceClass")
+
+
+def apply_parts(containing: str) -> None:
+    """Applies those objects of the manifest that have this text."""
+    parts = [part for part in MANIFEST.read_text().split("---\n") if containing in part]
+    run("kubectl", "apply", "--filename", "-", text="---\n".join(parts))
 
 
 def configure_manager(link: str = 'bandwidth = "20mbit"') -> None:

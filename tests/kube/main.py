@@ -19,6 +19,7 @@ CASES = [
     claims.parameters_and_health,
     claims.one_claim_for_several_pods,
     claims.refusals_name_their_cause,
+    claims.a_count_is_refused_before_it_reaches_the_scheduler,
     claims.a_pod_that_completes_makes_room,
     host_network.covered_by_its_cgroup,
     restarts.under_traffic,

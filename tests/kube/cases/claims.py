@@ -119,6 +119,28 @@ def refusals_name_their_cause() -> None:
     assert not cluster.reservations()
 
 
+def a_count_is_refused_before_it_reaches_the_scheduler() -> None:
+    def is_refused(path: str, spec: api.Object) -> bool:
+        try:
+            api.create(f"{path}?dryRun=All", {"metadata": {"name": "two"}, "spec": spec})
+        except OSError as error:
+            assert "count above 1" in str(error), error
+            return True
+        return False
+
+    cluster.apply_parts("name: qos-kube-claims")
+    spec = claim_spec({"egress": "1M"})
+    [request] = spec["devices"]["requests"]
+    request["exactly"]["count"] = 2
+    wait_for("the policy", lambda: is_refused(api.CLAIMS, spec))
+    assert is_refused(api.TEMPLATES, {"spec": spec})
+    alternatives = [{"name": "link", "firstAvailable": [request["exactly"] | {"name": "first"}]}]
+    assert is_refused(api.CLAIMS, {"devices": {"requests": alternatives}})
+    request["exactly"]["deviceClassName"] = "gpu"
+    assert not is_refused(api.CLAIMS, spec)
+    assert not is_refused(api.TEMPLATES, {"spec": {}})
+
+
 def a_pod_that_completes_makes_room() -> None:
     cluster.use_local_agent()
     twelve = pods.template("twelve", claim_spec({"egress": "12M"}))
