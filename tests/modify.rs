@@ -59,7 +59,16 @@ fn so_does_that_of_a_sender_that_is_ahead(engine: Engine) {
     change_the_rate(engine, "packet");
 }
 
+/// Holds this thread, and all that it starts, to the processor that it is on. A veth queues what
+/// it receives for each processor, so it can reorder a burst whose sender moves to another.
+fn stay_on_one_processor() {
+    let mut only = nix::sched::CpuSet::new();
+    only.set(nix::sched::sched_getcpu().unwrap()).unwrap();
+    nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &only).unwrap();
+}
+
 fn change_the_rate(engine: Engine, shaping: &str) {
+    stay_on_one_processor();
     let bed = Bed::pair(engine);
     let sink = Sink::bind(&bed.receiver, bed.to(9000)).unwrap();
     let program = source("tests/programs/greedy.py");
