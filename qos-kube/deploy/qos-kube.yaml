@@ -93,6 +93,8 @@ kind: ValidatingAdmissionPolicy
 metadata:
   name: qos-kube-claims
 spec:
+  # It sees every driver's claims, so one that it cannot read must pass.
+  failurePolicy: Ignore
   matchConstraints:
     resourceRules:
       - apiGroups: [resource.k8s.io]
@@ -104,7 +106,7 @@ spec:
       expression: 'has(dyn(object.spec).spec) ? dyn(object.spec).spec : dyn(object.spec)'
   validations:
     - expression: >-
-        variables.claim.?devices.?requests.orValue([]).all(one,
+        variables.claim.devices.requests.all(one,
           (has(one.exactly) ? [one.exactly] : one.?firstAvailable.orValue([])).all(asked,
             !(asked.?deviceClassName.orValue("") in ["bandwidth", "bandwidth-guaranteed"]) ||
             asked.?count.orValue(1) <= 1))
