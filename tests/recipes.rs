@@ -271,13 +271,18 @@ fn a_home_router() {
     let bed = Bed::new(2, 1);
     let (phone, router, far) = (&bed.sender, &bed.routers[0], &bed.receiver);
     masquerade(router, "eth1");
-    let under_load = || {
-        let downloads = Iperf::start(phone, far, bed.to(5201), "-t 60 -P 4 -C cubic --reverse");
-        let _uploads = Flood::tcp(phone, far, bed.to(9000), 2).unwrap();
-        let _downloads = downloads.warmed_up();
-        two_way_call(phone, far, bed.to(5004))
+    let load = |port, way| {
+        let flags = format!("-t 60 -P 4 -C cubic {way}");
+        Iperf::start(phone, far, bed.to(port), flags.trim()).warmed_up()
     };
-    let before = under_load();
+    let upload = || load(5202, "");
+    let download = || load(5201, "--reverse");
+    let call_beside = |_transfers: &[Iperf]| two_way_call(phone, far, bed.to(5004));
+    // One at a time, since a full queue delays the other way's acknowledgements, and that way's
+    // own queue may then stay empty.
+    let [outgoing, _] = call_beside(&[upload()]);
+    let [_, incoming] = call_beside(&[download()]);
+    let before = [outgoing, incoming];
 
     let machine = Machine::new(router);
     let lab_line = |line: &String| {
@@ -286,7 +291,7 @@ fn a_home_router() {
     };
     let lines: Vec<_> = recipe("A home router").iter().map(lab_line).collect();
     let _running: Vec<_> = lines.iter().map(|line| machine.enter(line)).collect();
-    let after = under_load();
+    let after = call_beside(&[download(), upload()]);
     for ((before, after), direction) in before.iter().zip(&after).zip(["out", "in"]) {
         let is_protected = after.lost() == 0 && after.median_delay() * 5 < before.median_delay();
         assert!(is_protected, "{direction}: {before:?}, and then {after:?}");
